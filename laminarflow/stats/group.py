@@ -1,0 +1,176 @@
+"""Tests and intervals across participants.
+
+Participants run along axis 0 everywhere. NaN marks a missing participant and is left out, cell by
+cell; a cell with too little left to test is NaN.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import special, stats
+
+Alternative = Literal["two-sided", "greater", "less"]
+
+# Spread below this fraction of the mean is rounding error, and would give an absurd t.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class TTest:
+    """A t test per cell; `low` and `high` bound the two-sided confidence interval of `mean`."""
+
+    n: NDArray
+    mean: NDArray
+    sem: NDArray
+    low: NDArray
+    high: NDArray
+    t: NDArray
+    p: NDArray
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per cell, in C order, with columns n, mean, sem, low, high, t and p."""
+        return pd.DataFrame(
+            {name: np.ravel(value) for name, value in vars(self).items()}
+        )
+
+
+def one_sample_t(
+    values: ArrayLike,
+    null_mean: float = 0.0,
+    alternative: Alternative = "two-sided",
+    confidence: float = 0.95,
+) -> TTest:
+    """Test the participants' mean against `null_mean`.
+
+    Parameters
+    ----------
+    values : array, shape (participants, ...)
+    null_mean : float
+    alternative : {"two-sided", "greater", "less"}
+    confidence : float
+        Coverage of the interval, which is two-sided whatever the alternative.
+
+    Returns
+    -------
+    TTest
+        Fields of shape (...). t and p are NaN with fewer than two values or with no spread.
+    """
+    data = np.asarray(values, dtype=np.float64)
+    present = np.isfinite(data)
+    n = present.sum(axis=0)
+    df = np.where(n > 1, n - 1, np.nan)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = np.where(present, data, 0.0).sum(axis=0) / n
+        sem = np.sqrt((np.where(present, data - mean, 0.0) ** 2).sum(axis=0) / df / n)
+        t = np.where(sem > _ROUNDING * np.abs(mean), (mean - null_mean) / sem, np.nan)
+    # One quantile per sample size rather than per cell: a map has a million cells.
+    quantiles = stats.t.ppf(0.5 + confidence / 2, np.arange(len(data) + 1) - 1)
+    margin = quantiles[n] * sem
+    return TTest(
+        n, mean, sem, mean - margin, mean + margin, t, _t_to_p(t, df, alternative)
+    )
+
+
+def paired_t(
+    first: ArrayLike,
+    second: ArrayLike,
+    alternative: Alternative = "two-sided",
+    confidence: float = 0.95,
+) -> TTest:
+    """Test `first` minus `second`, over the participants who have both."""
+    a, b = np.asarray(first, dtype=np.float64), np.asarray(second, dtype=np.float64)
+    if a.shape != b.shape:
+        raise ValueError(f"Paired samples need one shape, not {a.shape} and {b.shape}.")
+    return one_sample_t(a - b, 0.0, alternative, confidence)
+
+
+def _t_to_p(t: NDArray, df: NDArray, alternative: Alternative) -> NDArray:
+    if alternative == "two-sided":
+        return 2 * special.stdtr(df, -np.abs(t))
+    if alternative in ("greater", "less"):
+        return special.stdtr(df, -t if alternative == "greater" else t)
+    raise ValueError(
+        f"alternative is 'two-sided', 'greater' or 'less', not {alternative!r}."
+    )
+
+
+def shapiro_p(values: ArrayLike) -> NDArray:
+    """The Shapiro-Wilk p value per cell of (participants, ...); small means not normal."""
+    data = np.asarray(values, dtype=np.float64)
+    p = np.full(data.shape[1:], np.nan)
+    for cell in np.ndindex(p.shape):
+        sample = data[(slice(None), *cell)]
+        sample = sample[np.isfinite(sample)]
+        if len(sample) >= 3 and np.ptp(sample) > 0:
+            p[cell] = stats.shapiro(sample).pvalue
+    return p
+
+
+def jzs_bayes_factor(t: ArrayLike, n: ArrayLike, scale: float = 0.707) -> NDArray:
+    """BF10 of a two-sided one-sample or paired t test (Rouder et al. 2009).
+
+    Parameters
+    ----------
+    t, n : array
+        The t values and their numbers of participants.
+    scale : float
+        Width of the Cauchy prior on the standardised effect.
+    """
+    t_values = np.asarray(t, dtype=np.float64)[..., None]
+    sizes = np.asarray(n, dtype=np.float64)[..., None]
+    df = np.where(sizes > 1, sizes - 1, np.nan)
+    # The integral over the prior variance g is smooth in log g, where an even grid converges
+    # geometrically; summing logarithms keeps very large factors finite.
+    log_g, step = np.linspace(-8.0, 40.0, 481, retstep=True)
+    spread = 1 + sizes * scale**2 * np.exp(log_g)
+    log_prior = -0.5 * (np.log(2 * np.pi) + log_g + np.exp(-log_g))
+    log_ratio = -0.5 * np.log(spread) - (df + 1) / 2 * (
+        np.log1p(t_values**2 / (spread * df)) - np.log1p(t_values**2 / df)
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.exp(special.logsumexp(log_ratio + log_prior, axis=-1)) * step
+
+
+def bootstrap_interval(
+    values: ArrayLike,
+    statistic: Callable[..., NDArray] = np.nanmean,
+    n_draws: int = 5000,
+    confidence: float = 0.95,
+    seed: int = 0,
+) -> tuple[NDArray, NDArray]:
+    """A bootstrap interval of `statistic`, resampling participants with replacement.
+
+    The plain percentile interval is too narrow for a small group, so the percentiles are widened
+    to match Student's t (the expanded percentile interval of Hesterberg 2015).
+
+    Parameters
+    ----------
+    values : array, shape (participants, ...)
+    statistic : callable
+        Takes an array and `axis=`, and skips NaN.
+
+    Returns
+    -------
+    low, high : array, shape (...)
+    """
+    data = np.asarray(values, dtype=np.float64)
+    cells = data.reshape(len(data), -1)
+    bounds = np.full((2, cells.shape[1]), np.nan)
+    for index, column in enumerate(cells.T):
+        sample = column[np.isfinite(column)]
+        n = len(sample)
+        if n < 2:
+            continue
+        draws = np.random.default_rng(seed).integers(n, size=(n_draws, n))
+        tail = special.ndtr(
+            np.sqrt(n / (n - 1)) * special.stdtrit(n - 1, (1 - confidence) / 2)
+        )
+        bounds[:, index] = np.quantile(
+            statistic(sample[draws], axis=1), [tail, 1 - tail]
+        )
+    low, high = bounds.reshape(2, *data.shape[1:])
+    return low, high
