@@ -1,0 +1,1 @@
+"""Linear models, group tests and multiple comparisons."""

@@ -1,0 +1,1 @@
+"""Nipype interfaces: one thin step for each operation."""

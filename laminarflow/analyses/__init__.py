@@ -1,0 +1,1 @@
+"""The studies' methods, on arrays and tables."""

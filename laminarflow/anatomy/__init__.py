@@ -1,0 +1,1 @@
+"""From anatomical images to a cortical ribbon."""

@@ -1,0 +1,104 @@
+"""Entry point: chooses the command, and turns failures into messages."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from laminarflow import __version__
+from laminarflow.errors import LaminarflowError, LaminarflowWarning, did_you_mean
+
+COMMANDS = {
+    "init": "print a commented study file",
+    "simulate": "write a BIDS dataset with a known truth",
+    "demo": "simulate a study, run it, and show the result beside the truth",
+    "layers": "compute cortical depth, layers and thickness from a rim",
+    "extract": "sample an image or a series by cortical depth",
+    "isc": "compare intersubject correlation between conditions, by depth",
+    "t1map": "compute T1 from an MP2RAGE UNI image",
+    "segment": "find the brain and the cortical ribbon in a T1-like image",
+    "realign": "correct a series for head motion",
+    "vaso": "split a VASO series and correct it for BOLD",
+    "gppi": "fit psychophysiological interactions between time courses",
+    "granger": "measure differential Granger causality between time courses",
+    "hyperclassify": "classify one brain's trials with another brain's classifier",
+}
+EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
+
+
+def build_parser(command: str | None) -> argparse.ArgumentParser:
+    """The parser of one command, or of the BIDS App if `command` is None."""
+    if command:
+        summary = COMMANDS[command]
+        parser = argparse.ArgumentParser(
+            f"laminarflow {command}", description=f"{summary[0].upper()}{summary[1:]}."
+        )
+    else:
+        listing = "".join(f"\n  {name:<15}{summary}" for name, summary in COMMANDS.items())
+        parser = argparse.ArgumentParser(
+            "laminarflow",
+            usage="%(prog)s BIDS_DIR OUT_DIR {participant,group} [options]\n"
+            "       %(prog)s COMMAND ...",
+            description="Take a BIDS dataset to cortical-depth fMRI results.",
+            epilog=f"commands (each has its own --help):{listing}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        parser.add_argument("--version", action="version", version=f"laminarflow {__version__}")
+    module = importlib.import_module(f"laminarflow.cli.commands.{command or 'bids_app'}")
+    module.add_arguments(parser)
+    parser.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    is_app = len({"participant", "group"} & set(words[2:3])) == 1 and os.path.isdir(words[0])
+    command = words.pop(0) if words[0] in COMMANDS and not is_app else None
+    if command is None and _is_mistyped_command(words):
+        return _fail(f"there is no command '{words[0]}'. {did_you_mean(words[0], COMMANDS)}")
+    args = build_parser(command).parse_args(words)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", LaminarflowWarning)
+        warnings.showwarning = _WarningPrinter()
+        try:
+            return args.run(args) or 0
+        except LaminarflowError as error:
+            return _fail(
+                str(error), EXIT_BAD_INPUT if isinstance(error, ValueError) else EXIT_FAILED
+            )
+        except BrokenPipeError:
+            return EXIT_FAILED
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            remedy = "Check the path, its permissions and the free disk space."
+            return _fail(f"{place}{error.strerror or error}. {remedy}", EXIT_FAILED)
+        except MemoryError:
+            return _fail("out of memory. Crop the input, or use a larger machine.", EXIT_FAILED)
+        except KeyboardInterrupt:
+            return _fail("interrupted. Run the same command again to go on.", EXIT_INTERRUPTED)
+
+
+def _is_mistyped_command(words: list[str]) -> bool:
+    names_a_level = bool({"participant", "group"} & set(words))
+    return words[0].isalnum() and not names_a_level and not os.path.exists(words[0])
+
+
+def _fail(message: str, status: int = EXIT_BAD_INPUT) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return status
+
+
+class _WarningPrinter:
+    """Prints each distinct warning once, without the source line that Python adds."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def __call__(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) not in self._seen:
+            self._seen.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)

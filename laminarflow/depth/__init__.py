@@ -1,0 +1,1 @@
+"""Cortical depth, and signals sampled by depth."""

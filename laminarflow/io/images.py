@@ -1,0 +1,103 @@
+"""Whole images in memory: intensities, labels and masks."""
+
+import os
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from laminarflow.errors import InputError
+from laminarflow.io.grids import Image
+from laminarflow.io.headers import describe, read_header
+from laminarflow.io.series import SeriesWriter, iter_stored_volumes
+from laminarflow.typing import Array, PathLike
+
+ImageLike: TypeAlias = Any
+"""A path, a nibabel image or an `Image`."""
+
+_LABEL_TOLERANCE = 0.01
+
+__all__ = ["ImageLike", "read_header", "read_image", "read_labels", "read_mask", "write_image"]
+
+
+def read_image(source: ImageLike) -> Image:
+    """A 3D image as float32."""
+    image = _read_stored(source)
+    return Image(image.data.astype(np.float32, copy=False), image.affine, image.source)
+
+
+def read_labels(source: ImageLike) -> Image:
+    """A 3D image of whole numbers. Floats close to one are rounded, and NaN is 0."""
+    image = _read_stored(source)
+    data = image.data
+    if data.dtype.kind == "f":
+        data = _rounded(data, image.source)
+    elif data.dtype.kind == "b":
+        data = data.astype(np.uint8)
+    return Image(data, image.affine, image.source)
+
+
+def read_mask(source: ImageLike) -> Image:
+    """A 3D image as booleans: true where it is neither 0 nor NaN."""
+    image = _read_stored(source)
+    return Image((image.data > 0) | (image.data < 0), image.affine, image.source)
+
+
+def write_image(path: PathLike, image: Image, tr: float | None = None) -> Path:
+    """Write a 3D or 4D image as NIfTI: floats as float32, masks as uint8."""
+    data = image.data
+    dtype: Any = data.dtype.newbyteorder("=")
+    if dtype.kind == "f":
+        dtype = np.float32
+    elif dtype.kind == "b" or dtype == np.int8:
+        dtype = np.uint8 if dtype.kind == "b" else np.int16
+    elif dtype.itemsize == 8:
+        dtype = np.int32
+    is_series = data.ndim == 4
+    with SeriesWriter(path, image.grid, data.shape[3] if is_series else None, tr, dtype) as writer:
+        for volume in np.moveaxis(data, 3, 0) if is_series else [data]:
+            writer.write(volume)
+    return Path(path)
+
+
+def _read_stored(source: ImageLike) -> Image:
+    if isinstance(source, Image):
+        _require_one_volume(source.source, int(np.prod(source.data.shape[3:])))
+        return Image(source.data.reshape(source.grid.shape), source.affine, source.source)
+    if isinstance(source, str | os.PathLike):
+        header = read_header(source)
+        _require_one_volume(source, header.n_volumes)
+        (data,) = iter_stored_volumes(header)
+        return Image(data, header.grid.affine, str(source))
+    name = source.get_filename() or "the image"
+    grid, n_volumes = describe(source, name)
+    _require_one_volume(name, n_volumes)
+    data = np.asanyarray(source.dataobj).reshape(grid.shape)
+    return Image(np.array(data, dtype=data.dtype.newbyteorder("=")), grid.affine, name)
+
+
+def _require_one_volume(source: object, n_volumes: int) -> None:
+    if n_volumes != 1:
+        raise InputError(
+            source, f"has {n_volumes} volumes where one is needed", "Give a 3D image here"
+        )
+
+
+def _rounded(data: Array, source: str) -> Array:
+    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    if abs(low) >= 2**31 or abs(high) >= 2**31:
+        raise InputError(source, "holds values too large for labels", "Give a label image")
+    labels = np.empty(data.shape, np.uint8 if low > -0.5 and high < 255.5 else np.int32, order="F")
+    # Slice by slice, so that a whole-brain rim needs no full-size temporaries.
+    for index in range(data.shape[2]):
+        values = np.nan_to_num(data[:, :, index])
+        nearest = np.rint(values)
+        fractional = np.abs(values - nearest) > _LABEL_TOLERANCE
+        if fractional.any():
+            raise InputError(
+                source,
+                f"should hold whole-number labels, but holds {values[fractional][0]:.3g}",
+                "If it was resampled, do that again with nearest-neighbour interpolation",
+            )
+        labels[:, :, index] = nearest
+    return labels

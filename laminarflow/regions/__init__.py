@@ -1,0 +1,1 @@
+"""Regions of interest from masks, atlases and spheres."""

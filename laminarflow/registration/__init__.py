@@ -1,0 +1,1 @@
+"""Transforms between the functional scan, the anatomy and MNI space."""

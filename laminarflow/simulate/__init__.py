@@ -1,0 +1,1 @@
+"""Datasets with a known truth; shares no geometry or model code with the analyses."""

@@ -1,0 +1,30 @@
+"""What the sections of a study file have in common."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+
+class Settings(BaseModel):
+    """A section of the study file: immutable, and strict about unknown keys."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+def _beside_study_file(path: Path, info: ValidationInfo) -> Path:
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return Path(folder, path.expanduser()).resolve()
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+StudyPath = Annotated[Path, AfterValidator(_beside_study_file)]
+"""A path, which if relative starts at the study file's folder."""
+
+OneOrMore = BeforeValidator(_as_list)
+"""Lets a list of one be written as its item: ``Annotated[list[str], OneOrMore]``."""

@@ -1,0 +1,1 @@
+"""Nipype graphs: the shared stages and the studies."""

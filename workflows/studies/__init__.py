@@ -1,0 +1,1 @@
+"""One participant graph and one group graph for each study."""
