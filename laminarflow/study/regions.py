@@ -1,0 +1,149 @@
+"""The ``[regions.<name>]`` sections."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, StrictInt, ValidationInfo, field_validator, model_validator
+
+from laminarflow.errors import InputError, did_you_mean
+from laminarflow.study.settings import OneOrMore, Settings, StudyPath
+
+Space = Literal["mni", "anat", "func"]
+Names = Annotated[list[str], OneOrMore]
+
+_FETCHED_ATLASES = ("juelich", "harvard-oxford")
+
+
+class RegionSettings(Settings):
+    """One region: the union of its mask, labels, spheres and other regions, then cut down."""
+
+    mask: StudyPath | None = Field(
+        None, description="A mask image. {subject} in the path stands for the participant's label."
+    )
+    threshold: float | None = Field(
+        None, description="Keep the mask's voxels above this value; by default, all that are not 0."
+    )
+    atlas: str | None = Field(
+        None,
+        description='A label image (its path may hold {subject}), or "juelich" or "harvard-oxford" '
+        'to have nilearn download one. Name another variant as in "juelich:maxprob-thr50-2mm".',
+    )
+    table: StudyPath | None = Field(
+        None,
+        description="The atlas's names: a table with the columns index and name, or FSL's XML. "
+        "By default, the .tsv, .csv or .xml file with the atlas's own name.",
+    )
+    labels: Annotated[list[StrictInt | str], OneOrMore] = Field(
+        [], description='Atlas labels: numbers, names, unique parts of names, or patterns with "*".'
+    )
+    spheres: list[tuple[float, float, float]] = Field(
+        [], description="Centres of spheres, as [x, y, z] in mm."
+    )
+    radius_mm: float = Field(6.0, gt=0, description="Radius of the spheres.")
+    space: Space = Field(
+        "mni",
+        description="Where the mask, atlas and spheres lie: in MNI space, or aligned with the "
+        'participant\'s anatomy ("anat") or functional reference ("func").',
+    )
+    union: Names = Field([], description="Other regions to add.")
+    intersect: Names = Field([], description="Keep only what lies in each of these regions.")
+    exclude: Names = Field([], description="Remove what lies in any of these regions.")
+    hemisphere: Literal["both", "left", "right"] = Field(
+        "both", description="Keep one side of the MNI midline."
+    )
+    analyse: bool = Field(
+        True, description="Set to false for a region that only serves to build others."
+    )
+
+    @field_validator("atlas", mode="before")
+    @classmethod
+    def _locate_atlas(cls, atlas: Any, info: ValidationInfo) -> Any:
+        if not isinstance(atlas, str | Path) or is_fetched(atlas):
+            return atlas
+        if not Path(atlas).suffix:
+            raise ValueError(f"is no image or atlas name. {did_you_mean(atlas, _FETCHED_ATLASES)}")
+        folder = (info.context or {}).get("folder", Path.cwd())
+        return str(Path(folder, Path(atlas).expanduser()).resolve())
+
+    @field_validator("spheres", mode="before")
+    @classmethod
+    def _allow_one_centre(cls, spheres: Any) -> Any:
+        is_centre = isinstance(spheres, list) and spheres and isinstance(spheres[0], int | float)
+        return [spheres] if is_centre else spheres
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if bool(self.atlas) != bool(self.labels):
+            raise ValueError("atlas and labels go together: give both")
+        if self.table and not self.atlas:
+            raise ValueError("table names the labels of an atlas: give atlas too")
+        if self.threshold is not None and not self.mask:
+            raise ValueError("threshold applies to a mask: give mask too")
+        if self.atlas and is_fetched(self.atlas) and self.space != "mni":
+            raise ValueError(f'{self.atlas} lies in MNI space: remove space = "{self.space}"')
+        if not (self.has_own_shape or self.others or self.hemisphere != "both"):
+            raise ValueError("needs a mask, an atlas with labels, spheres, or other regions")
+        return self
+
+    @property
+    def has_own_shape(self) -> bool:
+        """Whether the region has a mask, atlas or spheres of its own."""
+        return bool(self.mask or self.atlas or self.spheres)
+
+    @property
+    def others(self) -> list[str]:
+        """The regions that this one is built from."""
+        return [*self.union, *self.intersect, *self.exclude]
+
+
+def is_fetched(atlas: str | Path) -> bool:
+    """Tell the name of one of nilearn's atlases from a path."""
+    return str(atlas).partition(":")[0] in _FETCHED_ATLASES
+
+
+def for_subject(path: str | Path, subject: str | None) -> Path:
+    """Put a participant's label in the place of ``{subject}``."""
+    if subject is None and "{subject}" in str(path):
+        raise InputError(
+            path,
+            "differs between participants, but one region is needed for the whole group",
+            "Give a single mask or atlas in MNI space.",
+        )
+    return Path(str(path).replace("{subject}", subject or ""))
+
+
+def analysed_regions(regions: Mapping[str, RegionSettings]) -> list[str]:
+    """The names of the regions that get depth time courses; ``cortex`` if there is none."""
+    return [name for name, region in regions.items() if region.analyse] or ["cortex"]
+
+
+def regions_need_mni(regions: Mapping[str, RegionSettings]) -> bool:
+    """Whether any region is defined in MNI space."""
+    return any(
+        (region.has_own_shape and region.space == "mni") or region.hemisphere != "both"
+        for region in regions.values()
+    )
+
+
+def check_references(regions: Mapping[str, RegionSettings]) -> None:
+    """Refuse a region that is built from an unknown one, or from itself."""
+
+    def visit(name: str, path: tuple[str, ...]) -> None:
+        for other in regions[name].others:
+            if other not in regions:
+                raise InputError(
+                    f"[regions.{name}]",
+                    f"refers to the unknown region '{other}'",
+                    did_you_mean(other, [known for known in regions if known != name]),
+                )
+            if other in path:
+                raise InputError(
+                    f"[regions.{name}]",
+                    f"is built from itself ({' > '.join((*path, other))})",
+                    "Remove one of these references.",
+                )
+            visit(other, (*path, other))
+
+    for name in regions:
+        visit(name, (name,))
