@@ -1,0 +1,66 @@
+"""Brain mask of an EPI image."""
+
+import numpy as np
+from scipy import ndimage
+
+from laminarflow.errors import InputError
+from laminarflow.functional.landmarks import slab_axis
+from laminarflow.functional.separable import blur, local_mean
+from laminarflow.io.grids import Image
+from laminarflow.typing import Array
+
+CLIP_FRACTION = 0.5
+SHADING_MM = 15.0  # Gaussian sigma over which coil sensitivity is taken to vary
+BRIDGE_MM = 2.0  # sigma of the smoothing that cuts off scalp and closes sulci
+
+
+def epi_brain_mask(image: Image) -> Image:
+    """Mask the brain in a mean EPI image.
+
+    Keeps voxels brighter than half the typical tissue around them, as AFNI's 3dAutomask does,
+    drops thin and small pieces, and fills holes. A slab that lies wholly inside the brain is kept
+    whole.
+
+    Parameters
+    ----------
+    image : Image
+        A magnitude image; NaN counts as outside.
+
+    Returns
+    -------
+    Image
+        Boolean, on the same grid.
+    """
+    data = np.nan_to_num(image.data, nan=0.0, posinf=0.0, neginf=0.0)
+    if not (data > 0).any():
+        raise InputError(image.source, "the image holds no signal", "check the file's conversion")
+    voxel_size = np.asarray(image.grid.voxel_size)
+    level = _clip_level(data[data > 0])
+    mask = data > level
+    for _ in range(3):
+        tissue = local_mean(data, mask, SHADING_MM / voxel_size)
+        mask = data > np.maximum(CLIP_FRACTION * tissue, 0.5 * level)
+    core = _large_pieces(blur(mask, BRIDGE_MM / voxel_size) > 0.7)
+    if core.any():
+        mask &= blur(core, BRIDGE_MM / voxel_size) > 0.1
+    mask = _large_pieces(mask | (blur(mask, BRIDGE_MM / voxel_size) > 0.55))
+    in_plane = ndimage.generate_binary_structure(3, 1)
+    np.moveaxis(in_plane, slab_axis(image.grid), 0)[[0, 2]] = False
+    return Image(ndimage.binary_fill_holes(mask, in_plane) & (data != 0), image.affine)
+
+
+def _clip_level(values: Array) -> float:
+    """The level that is half the median of the values above it."""
+    values = np.sort(values)
+    level = CLIP_FRACTION * values[int(0.98 * (len(values) - 1))]
+    for _ in range(20):
+        level = CLIP_FRACTION * values[(np.searchsorted(values, level) + len(values) - 1) // 2]
+    return float(level)
+
+
+def _large_pieces(mask: Array) -> Array:
+    """Pieces at least a fifth the size of the largest: a slab can part the hemispheres."""
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    return (sizes > 0.2 * sizes.max())[labels]
