@@ -1,0 +1,116 @@
+"""Voxelwise first-level fits of series on disk, in bounded memory."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from laminarflow.errors import InputError
+from laminarflow.io.grids import Grid, Image, resample
+from laminarflow.io.images import read_header
+from laminarflow.io.series import iter_volumes
+from laminarflow.stats.design import Contrast, Design
+from laminarflow.stats.glm import Effect, Glm, Noise
+from laminarflow.typing import NDArray
+
+_VALUES_PER_READ = 16_000_000
+_VALUES_PER_FIT = 500_000
+
+
+@dataclass(frozen=True)
+class EffectMaps:
+    """A contrast's estimate and t statistic in every voxel; NaN where nothing was fitted."""
+
+    effect: Image
+    t: Image
+    dof: int
+
+
+def fit_series(
+    series: Sequence[str | Path],
+    design: Design,
+    contrasts: Mapping[str, Contrast],
+    mask: Image | None = None,
+    noise: Noise = "ar1",
+    percent: bool = False,
+    prepare: Callable[[NDArray], NDArray] | None = None,
+    scratch: str | Path | None = None,
+) -> dict[str, EffectMaps]:
+    """Fit one design to every voxel of a participant's runs.
+
+    Each series is read once, a volume at a time, into a temporary file, which is then fitted in
+    blocks of voxels. Memory holds one block and the result maps, whatever the runs' length.
+
+    Parameters
+    ----------
+    series : the runs' 4D images, on one grid and in the design's order
+    contrasts : by name, each ``"a - b"``, ``{column: weight}`` or a weight vector
+    mask : the voxels to fit, on any grid; by default all that the scan covers
+    percent : give effects in percent of the resting signal, not in the data's units
+    prepare : applied to each 3D volume first, for example a smoother
+    scratch : folder for the temporary file, which takes 4 bytes per volume and voxel
+    """
+    grid = _common_grid(series, design)
+    voxels = _chosen_voxels(series[0], design, grid, mask)
+    model = Glm(design, noise)
+    weights = {name: design.weights(contrast) for name, contrast in contrasts.items()}
+    values = np.full((len(weights), 2, int(np.prod(grid.shape))), np.nan, dtype=np.float32)
+    with tempfile.TemporaryFile(dir=scratch) as spool:
+        for path in series:
+            for volume in iter_volumes(path):
+                flat = np.ravel(volume if prepare is None else prepare(volume), order="F")
+                spool.write(flat.take(voxels).astype(np.float32, copy=False).data)
+        for columns, block in _blocks(spool, len(design.keep), len(voxels)):
+            fit = model.fit(block)
+            for row, vector in zip(values, weights.values(), strict=True):
+                found: Effect = fit.percent_change(vector) if percent else fit.contrast(vector)
+                row[:, voxels[columns]] = found.effect, found.t
+
+    def image(flat: NDArray) -> Image:
+        return Image(flat.reshape(grid.shape, order="F"), grid.affine)
+
+    return {
+        name: EffectMaps(image(effect), image(t), model.dof)
+        for name, (effect, t) in zip(weights, values, strict=True)
+    }
+
+
+def _common_grid(series: Sequence[str | Path], design: Design) -> Grid:
+    grid = read_header(series[0]).grid
+    for path, rows in zip(series, design.runs, strict=True):
+        header, expected = read_header(path), rows.stop - rows.start
+        if not header.grid.matches(grid):
+            cause = f"it is on another grid than {Path(series[0]).name}"
+            raise InputError(path, cause, "Realign all runs to one reference first.")
+        if header.n_volumes != expected:
+            cause = f"it has {header.n_volumes} volumes and its design has {expected}"
+            raise InputError(path, cause, "Give the same runs, in the same order, for both.")
+    return grid
+
+
+def _chosen_voxels(first: str | Path, design: Design, grid: Grid, mask: Image | None) -> NDArray:
+    """Return flat indices, in the order voxels have on disk."""
+    if mask is not None:
+        on_grid = mask if mask.grid.matches(grid) else resample(mask, grid, order=0)
+        return np.flatnonzero(np.ravel(on_grid.data > 0, order="F"))
+    for volume, kept in zip(iter_volumes(first), design.keep, strict=False):
+        if kept:
+            return np.flatnonzero(np.isfinite(np.ravel(volume, order="F")))
+    return np.arange(np.prod(grid.shape))
+
+
+def _blocks(spool: IO[bytes], n_volumes: int, n_voxels: int) -> Iterator[tuple[slice, NDArray]]:
+    """Yield (volumes, voxels) blocks: large reads spare the disk, small fits stay in cache."""
+    per_read, per_fit = (max(64, n // n_volumes) for n in (_VALUES_PER_READ, _VALUES_PER_FIT))
+    for start in range(0, n_voxels, per_read):
+        width = min(per_read, n_voxels - start)
+        block = np.empty((n_volumes, width), dtype=np.float32)
+        for volume in range(n_volumes):
+            spool.seek(4 * (volume * n_voxels + start))
+            block[volume] = np.frombuffer(spool.read(4 * width), dtype=np.float32)
+        for offset in range(0, width, per_fit):
+            stop = min(offset + per_fit, width)
+            yield slice(start + offset, start + stop), block[:, offset:stop]
