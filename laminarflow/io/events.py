@@ -58,9 +58,7 @@ def check_events(events: pd.DataFrame, run_seconds: float, source: object) -> No
         )
     late = int((events["onset"] >= run_seconds).sum())
     if late:
-        warn(
-            f"{source}: {late} of {len(events)} events start after the run ends at {run_seconds:g} s."
-        )
+        warn(f"{source}: {late} of {len(events)} events start after the run has ended.")
 
 
 def require_conditions(wanted: list[str], available: list[str], source: object) -> None:

@@ -25,7 +25,7 @@ _MM_PER_UNIT = {1: 1000.0, 3: 0.001}
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _SHEAR_TOLERANCE = 1e-4
 _FORM_TOLERANCE_MM = 0.05
-_LONGEST_TR_SECONDS = 100.0
+LONGEST_TR_SECONDS = 100.0
 _DAMAGE = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
 
 # nibabel logs the header fields that it repairs; what matters is said here, in the user's terms.
@@ -177,7 +177,7 @@ def _repetition_time(image: Any) -> float | None:
     else:
         unit = _SECONDS_PER_UNIT.get(int(image.header["xyzt_units"]) & 56, 1.0)
         tr = float(image.header["pixdim"][4]) * unit
-    if tr >= _LONGEST_TR_SECONDS:
+    if tr >= LONGEST_TR_SECONDS:
         tr /= 1000
     return round(tr, 6) if 0 < tr < math.inf else None
 

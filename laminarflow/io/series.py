@@ -1,4 +1,4 @@
-"""4D series, read and written one volume at a time so that memory does not grow with their length."""
+"""4D series, read and written a volume at a time so that memory does not grow with length."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -52,7 +52,7 @@ def _read_volume(stream: Any, header: Header) -> Array:
 
 
 def read_voxels(path: PathLike, mask: Array) -> Array:
-    """Time courses of the voxels in `mask`: float32, (volumes, voxels), ordered as ``data[mask]``."""
+    """Time courses in `mask`: float32, (volumes, voxels), ordered as ``data[mask]``."""
     header = read_header(path)
     if mask.shape != header.grid.shape:
         raise ValueError(f"A mask of shape {mask.shape} is not on the grid of {path}")

@@ -35,12 +35,14 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
-def save_figure(figure: Figure, path: PathLike) -> Path:
-    """Write PNG, PDF or SVG, by the name's ending, with no date inside."""
-    is_png = Path(path).suffix == ".png"
-    undated = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}.get(Path(path).suffix)
+def save_figure(figure: Figure, path: PathLike, for_print: bool = True) -> Path:
+    """Write a PNG and, if `for_print`, a vector PDF of the same name beside it."""
     with atomic_path(path) as partial:
-        figure.savefig(partial, dpi=_SCREEN_DPI if is_png else _PRINT_DPI, metadata=undated)
+        figure.savefig(partial, dpi=_SCREEN_DPI)
+    if for_print:
+        figure.set_layout_engine("none")  # laid out already, which is half of a save's time
+        with atomic_path(Path(path).with_suffix(".pdf")) as partial:
+            figure.savefig(partial, dpi=_PRINT_DPI, metadata={"CreationDate": None})
     return Path(path)
 
 

@@ -1,0 +1,34 @@
+"""The runs' events as clean tables."""
+
+from typing import Any
+
+import pandas as pd
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from nipype.interfaces.base import File, traits
+
+from laminarflow.io.tables import write_table
+
+
+class _Inputs(StepInputs):
+    tables = traits.List(traits.Dict, mandatory=True, desc="each run's events, column by column")
+    run_entities = traits.List(traits.Dict, mandatory=True, desc="each run's BIDS entities")
+    source_files = traits.List(File(exists=True), desc="the files that the events were read from")
+
+
+class _Outputs(StepOutputs):
+    events = traits.List(File(exists=True), desc="an events table for each run")
+
+
+class WriteEvents(Step):
+    """Write each run's events in one form, whichever form they came in."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+    trivial = True
+
+    def compute(self) -> dict[str, Any]:
+        files = []
+        for entities, columns in zip(self.inputs.run_entities, self.inputs.tables, strict=True):
+            path = write_table(self.path(f"events-{len(files)}.tsv"), pd.DataFrame(dict(columns)))
+            files.append(self.publish(path, "events", role="events", **entities))
+        return {"events": files}

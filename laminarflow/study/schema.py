@@ -1,0 +1,81 @@
+"""The whole study file: its sections, and each study's published defaults for the shared ones."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PrivateAttr
+
+from laminarflow.study import depth_gppi as depth_gppi_section
+from laminarflow.study import dual_isc as dual_isc_section
+from laminarflow.study import granger as granger_section
+from laminarflow.study import hyperclassification as hyperclassification_section
+from laminarflow.study import profile as profile_section
+from laminarflow.study import vaso_trials as vaso_trials_section
+from laminarflow.study.anatomy import AnatomySettings
+from laminarflow.study.depth import DepthSettings
+from laminarflow.study.input import InputSettings
+from laminarflow.study.preprocessing import PreprocessingSettings
+from laminarflow.study.regions import RegionSettings
+from laminarflow.study.registration import RegistrationSettings
+from laminarflow.study.settings import OneOrMore, Settings
+
+FORMAT_VERSION = 1
+
+StudyName = Literal[
+    "profile", "vaso-trials", "dual-isc", "depth-gppi", "granger", "hyperclassification"
+]
+
+SHARED_DEFAULTS: dict[str, dict[str, Any]] = {
+    "profile": profile_section.SHARED_DEFAULTS,
+    "vaso-trials": vaso_trials_section.SHARED_DEFAULTS,
+    "dual-isc": dual_isc_section.SHARED_DEFAULTS,
+    "depth-gppi": depth_gppi_section.SHARED_DEFAULTS,
+    "granger": granger_section.SHARED_DEFAULTS,
+    "hyperclassification": hyperclassification_section.SHARED_DEFAULTS,
+}
+
+
+def _defaults(section: type[Settings]) -> Any:
+    return Field(default_factory=section)
+
+
+class StudyFile(Settings):
+    """A validated study file, with every default filled in."""
+
+    format_version: int = Field(FORMAT_VERSION, description="The version of this file's format.")
+    study: Annotated[list[StudyName], OneOrMore] = Field(
+        ["profile"],
+        min_length=1,
+        description="The analysis to run, or a list of analyses that share one preprocessing.",
+    )
+    seed: int = Field(0, ge=0, lt=2**31 - 1, description="Seeds every random step.")
+
+    input: InputSettings = _defaults(InputSettings)
+    preprocessing: PreprocessingSettings = _defaults(PreprocessingSettings)
+    anatomy: AnatomySettings = _defaults(AnatomySettings)
+    registration: RegistrationSettings = _defaults(RegistrationSettings)
+    depth: DepthSettings = _defaults(DepthSettings)
+    regions: dict[str, RegionSettings] = Field({})
+
+    profile: profile_section.ProfileSettings = _defaults(profile_section.ProfileSettings)
+    vaso_trials: vaso_trials_section.VasoTrialsSettings = _defaults(
+        vaso_trials_section.VasoTrialsSettings
+    )
+    dual_isc: dual_isc_section.DualIscSettings = _defaults(dual_isc_section.DualIscSettings)
+    depth_gppi: depth_gppi_section.DepthGppiSettings = _defaults(
+        depth_gppi_section.DepthGppiSettings
+    )
+    granger: granger_section.GrangerSettings = _defaults(granger_section.GrangerSettings)
+    hyperclassification: hyperclassification_section.HyperclassificationSettings = _defaults(
+        hyperclassification_section.HyperclassificationSettings
+    )
+
+    _depth_by_study: dict[str, DepthSettings] = PrivateAttr(default_factory=dict)
+
+    def for_study(self, name: str) -> "StudyFile":
+        """The settings as one study sees them: each has its own published depth bins."""
+        return self.model_copy(update={"depth": self._depth_by_study.get(name, self.depth)})
+
+
+def section_of(study: str) -> str:
+    """The name of a study's section, which is also the name of its modules."""
+    return study.replace("-", "_")
