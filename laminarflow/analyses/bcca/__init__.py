@@ -1,0 +1,1 @@
+"""Bayesian canonical correlation analysis."""

@@ -1,0 +1,1 @@
+"""Bayesian logistic regression with a Laplace prior, by expectation propagation."""

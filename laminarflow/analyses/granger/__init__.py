@@ -1,0 +1,1 @@
+"""Granger causality mapping (Kokal and Keysers 2010)."""
