@@ -1,0 +1,115 @@
+"""Voxelwise trial responses: maps for display, and the score by which a region is chosen."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from laminarflow.analyses.trials import Span, TrialClock, points_in, trial_weights
+from laminarflow.functional.nuisance import Nuisance
+from laminarflow.functional.vaso_division import Interpolation, correct_bold, division_floor
+from laminarflow.functional.vaso_layout import VasoLayout
+from laminarflow.io.series import iter_volumes
+
+_VOLUMES_PER_BLOCK = 8
+
+
+@dataclass(frozen=True)
+class SeriesRun:
+    """One run: its realigned series, their clock, their noise model and the trials."""
+
+    nulled: Path
+    not_nulled: Path
+    layout: VasoLayout
+    nuisance: Nuisance
+    events: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class ResponseMaps:
+    """Change from baseline, each of shape (trial types, periods, X, Y, Z), as in `cut_trials`."""
+
+    conditions: list[str]
+    n_trials: NDArray
+    vaso: NDArray
+    bold: NDArray
+
+    def pooled_bold(self) -> NDArray:
+        """The BOLD response of all trials together, averaged over the periods.
+
+        Every trial has the same weight, which leaves this map uncorrelated under the null with
+        any difference between trial types, however unequal their counts.
+        """
+        present = self.n_trials > 0
+        return np.average(self.bold[present].mean(axis=1), axis=0, weights=self.n_trials[present])
+
+
+def _run_weights(
+    run: SeriesRun, conditions: list[str], clock: TrialClock, method: Interpolation
+) -> tuple[NDArray, NDArray]:
+    """Sums over each type's trials (2, types, time points, pairs), and the counts behind them."""
+    onsets, types = run.events["onset"].to_numpy(), run.events["trial_type"].to_numpy(str)
+    weights = np.stack(
+        [
+            trial_weights(run.layout.times(contrast), onsets, clock, method, run.nuisance.keep)
+            for contrast in (run.layout.nulled, run.layout.not_nulled)
+        ]
+    )
+    usable = np.isfinite(weights).all(axis=(0, 3))
+    members = (types == np.array(conditions)[:, None]).astype(float)
+    sums = np.einsum("cn,sntp->sctp", members, np.where(usable[..., None], weights, 0))
+    # Cleaning is linear, so it can be applied to the weights instead of to every voxel.
+    return sums @ run.nuisance.clean(np.eye(run.layout.n_pairs)), members @ usable
+
+
+def _blocks(path: Path) -> Iterator[NDArray]:
+    volumes = iter_volumes(path)
+    while block := list(islice(volumes, _VOLUMES_PER_BLOCK)):
+        yield np.stack(block)
+
+
+def _weighted_sum(path: Path, weights: NDArray) -> NDArray:
+    """``weights`` (..., pairs) times the series; NaN in voxels that ever left the slab."""
+    total, start = np.float32(0), 0
+    for block in _blocks(path):
+        part = weights[..., start : start + len(block)].astype(np.float32)
+        total += np.tensordot(part, block, axes=1)
+        start += len(block)
+    return np.asarray(total)
+
+
+def response_maps(
+    runs: Sequence[SeriesRun],
+    clock: TrialClock,
+    periods: Mapping[str, Span],
+    interpolation: Interpolation = "polynomial",
+) -> ResponseMaps:
+    """Average each voxel over trials and periods in one pass, then divide the contrasts."""
+    runs = [run for run in runs if len(run.events)]
+    conditions = sorted({name for run in runs for name in run.events["trial_type"]})
+    per_run = [_run_weights(run, conditions, clock, interpolation) for run in runs]
+    counts = sum(count for _, count in per_run)
+    spans = [clock.at_baseline, *(points_in(clock.times, s, n) for n, s in periods.items())]
+    # (types, spans, time points): every time point that has data counts equally in its span.
+    points = np.array(spans) * (counts > 0)[:, None]
+    shares = correct_bold(
+        points, points.sum(axis=2, keepdims=True) * np.maximum(counts, 1)[:, None]
+    )
+    nulled = bold = np.float32(0)
+    for run, (sums, _) in zip(runs, per_run, strict=True):
+        nulled += _weighted_sum(run.nulled, shares @ sums[0])
+        bold += _weighted_sum(run.not_nulled, shares @ sums[1])
+    at_rest = points[:, 0].any(axis=1)
+    resting_bold = bold[at_rest, 0].mean(axis=0)
+    floor = division_floor(resting_bold)
+    ratio = correct_bold(nulled, bold, floor)
+    return ResponseMaps(
+        conditions,
+        counts.max(axis=1),
+        -100 * (ratio[:, 1:] - ratio[at_rest, 0].mean(axis=0)),
+        100 * correct_bold(bold[:, 1:], resting_bold, floor) - 100,
+    )

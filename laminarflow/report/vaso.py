@@ -1,0 +1,102 @@
+"""Figures of the vaso-trials study. Each takes one region's rows of a summary table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from laminarflow.analyses.trials import Span
+from laminarflow.report.profiles import draw_profiles
+from laminarflow.report.style import COLORS, new_figure
+
+UNITS = {"vaso": "VASO (ml/100 ml)", "bold": "BOLD (% change)"}
+
+
+def _colors(names: Any) -> dict[str, str]:
+    return {name: COLORS[index % len(COLORS)] for index, name in enumerate(names)}
+
+
+def _legend(figure: Figure, handles: Mapping[str, Any]) -> None:
+    # matplotlib hides a label that starts with an underscore.
+    labels = [f" {name}" for name in handles]
+    figure.legend(list(handles.values()), labels, loc="outside lower center", ncols=6)
+
+
+def _mark_periods(axes: Any, periods: Mapping[str, Span]) -> None:
+    for name, span in periods.items():
+        first, last = span if isinstance(span, tuple | list) else (span, span)
+        axes.axvspan(first, last, color="0.93", zorder=-1)
+        place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "top"}
+        axes.annotate(name, ((first + last) / 2, 1), color="0.35", fontsize=8, **place)
+
+
+def course_figure(courses: pd.DataFrame, periods: Mapping[str, Span]) -> Figure:
+    """Time courses: a row for each signal, and columns for each bin's trial types and contrasts."""
+    panels = [
+        (kind, layer) for kind in courses["kind"].unique() for layer in ("deep", "superficial")
+    ]
+    size = (0.6 + 2.8 * len(panels), 5.4)
+    figure, grid = new_figure(2, len(panels), size, sharex=True, sharey="row", squeeze=False)
+    colors, handles = _colors(courses["condition"].unique()), {}
+    for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
+        for axes, (kind, layer) in zip(row, panels, strict=True):
+            shown = courses.query("signal == @signal and kind == @kind and layer == @layer")
+            for name, line in shown.sort_values("time").groupby("condition"):
+                color = colors[name]
+                handles[name] = axes.plot(line["time"], line["mean"], ".-", color=color)[0]
+                band = line[["time", "low", "high"]].to_numpy(float).T
+                axes.fill_between(*band, color=color, alpha=0.18, linewidth=0)
+            axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+            axes.margins(y=0.12)
+            _mark_periods(axes, periods)
+        row[0].set_ylabel(unit)
+    for top, bottom, (kind, layer) in zip(*grid, panels, strict=True):
+        top.set_title(f"{layer.capitalize()}: {kind}s")
+        bottom.set_xlabel("Time in trial (s)")
+    _legend(figure, {name: handles[name] for name in colors})
+    return figure
+
+
+def profile_figure(profiles: pd.DataFrame) -> Figure:
+    """Depth profiles: a row for each signal, and columns for each period and kind."""
+    panels = list(dict.fromkeys(zip(profiles["kind"], profiles["period"], strict=True)))
+    size = (0.6 + 2.8 * len(panels), 5.4)
+    figure, grid = new_figure(2, len(panels), size, sharex=True, sharey="row", squeeze=False)
+    table = profiles.rename(columns={"condition": "line", "mean": "value"})
+    lines, handles = list(table["line"].unique()), {}
+    for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
+        for axes, (kind, period) in zip(row, panels, strict=True):
+            shown = table.query("signal == @signal and kind == @kind and period == @period")
+            handles.update(draw_profiles(axes, shown, lines=lines))
+            axes.label_outer()
+        row[0].set_ylabel(unit)
+    for axes, (kind, period) in zip(grid[0], panels, strict=True):
+        axes.set_title(f"{period}: {kind}s")
+    _legend(figure, handles)
+    return figure
+
+
+def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
+    """The VASO results of each contrast and period under each choice of bins and regions."""
+    table = sensitivity[sensitivity["signal"] == "vaso"]
+    names, periods, layers = (list(table[key].unique()) for key in ("condition", "period", "layer"))
+    size = (max(0.8 + 3.4 * len(periods), 7), 0.8 + 2.2 * len(names))
+    figure, grid = new_figure(len(names), len(periods), size, sharey=True, squeeze=False)
+    colors, handles = _colors(table["choice"].unique()), {}
+    for (name, period, choice), points in table.groupby(["condition", "period", "choice"]):
+        axes = grid[names.index(name), periods.index(period)]
+        shift = 0.12 * (list(colors).index(choice) - (len(colors) - 1) / 2)
+        x = np.array([layers.index(layer) for layer in points["layer"]]) + shift
+        axes.vlines(x, points["low"], points["high"], color=colors[choice])
+        handles[choice] = axes.plot(x, points["mean"], "o", color=colors[choice], ms=4)[0]
+        axes.set_title(f"{name}, {period}")
+    for axes in grid.flat:
+        axes.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+        axes.set_xticks(range(len(layers)), layers)
+        axes.set_xlim(-0.5, len(layers) - 0.5)
+    for axes in grid[:, 0]:
+        axes.set_ylabel(UNITS["vaso"])
+    _legend(figure, {choice: handles[choice] for choice in colors})
+    return figure

@@ -1,0 +1,155 @@
+"""A VASO working-memory study with a superficial delay effect and a deep response effect.
+
+Runs interleave nulled and not-nulled volumes. BOLD multiplies both, drains towards the surface
+and outweighs the blood-volume signal, so an uncorrected nulled series has the wrong sign.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from laminarflow.io.files import read_json
+from laminarflow.io.tables import read_table
+from laminarflow.simulate.dataset import SimulatedDataset, SimulatedParticipant
+from laminarflow.simulate.phantom import GREY, INTENSITIES, Phantom
+from laminarflow.simulate.scanner import Scanner
+from laminarflow.simulate.signals import (
+    Signal,
+    autocorrelated,
+    depth_signal,
+    drain,
+    event_response,
+)
+
+REGION = "dlpfc"
+VOLUME_TR = 2.0
+CONTRASTS = {"manipulation": ("alpha", "remember"), "action": ("go", "nogo")}
+
+_N_PARTICIPANTS = 8
+_TRIAL_ORDER = (0, 1, 1, 0, 1, 0, 0, 1)
+_TRIAL_S, _LEAD_IN_S = 32.0, 8.0
+_PERIODS = {"delay": (12.0, 16.0, 20.0), "response": (24.0, 28.0)}
+_LAYERS = {"deep": 0, "superficial": 1}
+
+# Start and length in the trial of the two kinds of activity, and their size in the deep and the
+# superficial half: percent of the nulled signal that the extra blood takes away.
+_DELAY, _RESPONSE = (4.0, 10.0), (18.0, 5.0)
+_SIZES = {
+    "alpha": {_DELAY: (0.8, 3.0), _RESPONSE: (3.0, 0.8)},
+    "remember": {_DELAY: (0.8, 0.8), _RESPONSE: (3.0, 0.8)},
+    "go": {_DELAY: (0.8, 3.0), _RESPONSE: (3.0, 0.8)},
+    "nogo": {_DELAY: (0.8, 3.0), _RESPONSE: (0.3, 0.8)},
+}
+_BOLD_GAIN, _VEINS, _PIAL_GAIN = 1.2, 0.4, 1.0
+_VOLUME_PEAK_S, _BOLD_PEAK_S = 5.0, 5.5
+
+_SETTINGS = """
+[depth]
+n_layers = 4
+extraction = "glm"
+
+[regions.dlpfc]
+mask = "{mask}"
+
+[vaso_trials]
+contrasts = {{ manipulation = ["alpha", "remember"], action = ["go", "nogo"] }}
+"""
+
+
+def make_phantom() -> Phantom:
+    return Phantom({REGION: (0.0, 0.0)}, shape=(30, 30, 14), region_radius_mm=8.0)
+
+
+def _activity(events: pd.DataFrame, times: NDArray, peak_s: float, null: bool) -> NDArray:
+    """The haemodynamic response (T, 2) of the deep and the superficial half."""
+    response = np.zeros((len(times), 2))
+    for name, trials in events.groupby("trial_type"):
+        for (start, length), sizes in _SIZES["alpha" if null else name].items():
+            shape = event_response(trials["onset"] + start, length, times, peak_s, undershoot=0)
+            response += np.outer(shape, sizes)
+    return response
+
+
+def trial_signal(
+    participant: SimulatedParticipant,
+    events: pd.DataFrame,
+    contrasts: Sequence[str | None],
+    null: bool = False,
+    gain: float = 1.0,
+) -> Signal:
+    """The region's response to trials, for volumes of the given contrasts 2 s apart."""
+    times = VOLUME_TR * np.arange(len(contrasts))
+    rest = 0.15 * autocorrelated(participant.rng, (len(times), 2), 0.8)
+    volume = gain * _activity(events, times, _VOLUME_PEAK_S, null) + rest
+    local_bold = _BOLD_GAIN * (gain * _activity(events, times, _BOLD_PEAK_S, null) + rest)
+    bold = drain(local_bold, _VEINS)
+    nulled = np.array([contrast == "nulled" for contrast in contrasts])[:, None]
+    percent = (100 + bold) * (1 - nulled * volume / 100) - 100
+    return depth_signal(participant.dataset.phantom, REGION, percent, pial=_PIAL_GAIN * bold[:, 1])
+
+
+def _add_runs(participant: SimulatedParticipant, nulled_first: bool, null: bool) -> None:
+    gain = participant.rng.uniform(0.85, 1.15)
+    pair = ["nulled", "bold"] if nulled_first else ["bold", "nulled"]
+    n_pairs = round((2 * _LEAD_IN_S + _TRIAL_S * len(_TRIAL_ORDER)) / (2 * VOLUME_TR))
+    contrasts: list[str | None] = [*pair * n_pairs, None, None]
+    for run, types in enumerate(CONTRASTS.values(), start=1):
+        events = pd.DataFrame({"trial_type": [types[k] for k in _TRIAL_ORDER], "duration": 16.0})
+        events["onset"] = _LEAD_IN_S + _TRIAL_S * events.index
+        signals = [trial_signal(participant, events, contrasts, null, gain)]
+        participant.add_run(
+            "memory", VOLUME_TR, len(contrasts), signals, events, contrasts=contrasts, run=run
+        )
+
+
+def true_effects(null: bool) -> list[dict[str, str | float]]:
+    """Each contrast's size by period and layer, in the units of the analysis."""
+    resting_ratio = INTENSITIES["nulled"][GREY] / INTENSITIES["bold"][GREY]
+    effects: list[dict[str, str | float]] = []
+    for contrast, types in CONTRASTS.items():
+        trials = [pd.DataFrame({"onset": [0.0], "trial_type": [name]}) for name in types]
+        for period, times in _PERIODS.items():
+            a, b = (_activity(trial, np.array(times), _VOLUME_PEAK_S, null) for trial in trials)
+            sizes = resting_ratio * (a - b).mean(axis=0)
+            effects += [
+                {"condition": contrast, "period": period, "layer": layer, "truth": sizes[index]}
+                for layer, index in _LAYERS.items()
+            ]
+    return effects
+
+
+def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
+    """Write the dataset. With ``null``, all trial types evoke the same response."""
+    dataset = SimulatedDataset(root, "vaso-trials", make_phantom(), seed, Scanner(tsnr=40))
+    for number in range(1, _N_PARTICIPANTS + 1):
+        _add_runs(dataset.add_participant(f"{number:02d}"), number % 4 != 0, null)
+    settings = _SETTINGS.format(mask=dataset.mask_path(REGION))
+    dataset.finish(settings, {"null": null, "vaso": true_effects(null)})
+
+
+def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
+    """The group's VASO contrasts beside the simulated ones.
+
+    An estimate is ok within 0.3 of the truth, a quarter of the two main effects. Those two must
+    also be significant, and with null data nothing may be.
+    """
+    truth = read_json(Path(root) / "code" / "truth.json")
+    found = read_table(next(Path(out_dir).glob("group/**/*desc-periods_*.tsv")))
+    found = found[(found["signal"] == "vaso") & (found["kind"] == "contrast")]
+    table = pd.DataFrame(truth["vaso"]).merge(found, how="left")
+    significant = table["q"] < 0.05
+    expected = ~significant if truth["null"] else significant | (table["truth"] < 0.5)
+    return pd.DataFrame(
+        {
+            "panel": "VASO, " + table["condition"] + " (ml/100 ml)",
+            "label": table["period"] + ", " + table["layer"],
+            "truth": table["truth"],
+            "estimate": table["mean"],
+            "low": table["low"],
+            "high": table["high"],
+            "ok": expected & ((table["mean"] - table["truth"]).abs() < 0.3),
+        }
+    )
