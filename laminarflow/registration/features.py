@@ -1,0 +1,99 @@
+"""Images prepared for comparison across contrasts and receive fields.
+
+An image here is NaN wherever it should not be compared.
+"""
+
+import numpy as np
+from nibabel.affines import from_matvec
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from laminarflow.errors import InputError
+from laminarflow.functional.smoothing import smooth
+from laminarflow.io.grids import Grid, Image, resample
+
+_BACKGROUND_VOXELS = 7.0  # FWHM of the local mean that is removed
+_SPREAD_VOXELS = 12.0  # FWHM of the neighbourhood whose contrast is evened out
+_RIM_BRIGHTNESS = np.array([np.nan, 0.2, 1.0, 0.6], dtype=np.float32)
+
+
+def masked(image: Image, mask: Image | None = None) -> Image:
+    """Set the image to NaN outside ``mask`` (by default, where it is 0) and crop it."""
+    valid = np.isfinite(image.data)
+    if mask is None:
+        valid &= image.data != 0
+    elif mask.grid.matches(image.grid):
+        valid &= mask.data > 0
+    else:
+        valid &= resample(Image(mask.data.astype(np.uint8), mask.affine), image.grid, 0).data > 0
+    values = image.data[valid]
+    if not values.size or values.min() == values.max():
+        raise InputError(
+            image.source or "the image",
+            "has no contrast inside its brain mask, so it cannot be registered",
+            "Check the image, and that its mask overlaps it.",
+        )
+    box = ndimage.find_objects(valid.astype(np.uint8))[0]
+    data = np.where(valid[box], image.data[box], np.nan).astype(np.float32)
+    corner = from_matvec(np.eye(3), np.array([part.start for part in box]))
+    return Image(data, image.affine @ corner, image.source)
+
+
+def rim_as_anatomy(rim: Image) -> Image:
+    """Paint a rim's tissues with T1-like values, for when no anatomical image comes with it."""
+    return masked(Image(_RIM_BRIGHTNESS[rim.data.astype(np.uint8)], rim.affine, rim.source))
+
+
+def isotropic_grid(grid: Grid, voxel_mm: float, margin: int = 0) -> Grid:
+    """Return cubic voxels along the axes of ``grid``, without shear, over the same volume."""
+    size = np.asarray(grid.voxel_size)
+    axes = grid.orthogonal().affine[:3, :3] / size * voxel_mm
+    shape = np.maximum(np.round(np.array(grid.shape) * size / voxel_mm), 1) + 2 * margin
+    centre = grid.to_world((np.array([grid.shape]) - 1) / 2)[0]
+    nx, ny, nz = (int(n) for n in shape)
+    return Grid((nx, ny, nz), from_matvec(axes, centre - axes @ ((shape - 1) / 2)))
+
+
+def coarsen(image: Image, voxel_mm: float, grid: Grid | None = None) -> Image:
+    """Average down to cubic voxels; one that is mostly outside the image is NaN."""
+    grid = grid or isotropic_grid(image.grid, voxel_mm)
+    size = np.asarray(image.grid.voxel_size)
+    sigma = 0.45 * np.sqrt(np.maximum(voxel_mm**2 - size**2, 0)) / size
+    to_source = np.linalg.inv(image.affine) @ grid.affine
+
+    def pull(values: NDArray) -> NDArray:
+        blurred = ndimage.gaussian_filter(values.astype(np.float32), sigma, truncate=2.5)
+        return ndimage.affine_transform(
+            blurred, to_source, output_shape=grid.shape, order=1, mode="grid-constant"
+        )
+
+    valid = np.isfinite(image.data)
+    weight = pull(valid)
+    data = pull(np.where(valid, image.data, 0)) / np.where(weight >= 0.5, weight, np.nan)
+    return Image(data, grid.affine, image.source)
+
+
+def detail(volume: NDArray) -> NDArray:
+    """Remove the local mean and even out the local contrast; unit variance, outliers clipped."""
+    fine = _high_pass(volume)
+    power = smooth(fine**2, (1, 1, 1), _SPREAD_VOXELS)
+    return np.clip(fine / np.sqrt(power + 0.05 * np.nanmedian(power) + 1e-20), -2.5, 2.5)
+
+
+def tissue_channels(volume: NDArray) -> NDArray:
+    """Return two uncorrelated detail images, ``(2, X, Y, Z)``, with 0 outside the image.
+
+    They come from the intensity and its square. Together these can order white matter, grey matter
+    and CSF in any way, so some mixture of them looks like the other image, whatever its contrast.
+    """
+    valid = np.isfinite(volume)
+    low, high = np.percentile(volume[valid], [1, 99])
+    scaled = (np.clip(volume, low, high) - (low + high) / 2) / max(high - low, 1e-20)
+    first, second = (np.nan_to_num(_high_pass(values)) for values in (scaled, scaled**2))
+    first /= first[valid].std() + 1e-20
+    second -= first * (first[valid] * second[valid]).mean()
+    return np.stack([first, second / (second[valid].std() + 1e-6)])
+
+
+def _high_pass(volume: NDArray) -> NDArray:
+    return volume - smooth(volume, (1, 1, 1), _BACKGROUND_VOXELS)

@@ -1,0 +1,98 @@
+"""Registration of an anatomical image to the MNI template."""
+
+from itertools import product
+
+import numpy as np
+from nibabel.affines import from_matvec
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from laminarflow.io.grids import Image
+from laminarflow.registration.antspy import register
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import coarsen, isotropic_grid, masked
+from laminarflow.registration.mni import mni_grid, mni_template
+from laminarflow.registration.scoring import Score, score_alignment
+from laminarflow.registration.within_head import Alignment, LinkTransform, align_intensities
+
+_VOXEL_MM = 2.0
+_SCORING_VOXEL_MM = 3.0
+_WHOLE_BRAIN_MM = 85.0  # a brain is more than this across in every direction
+
+
+def covers_whole_brain(brain: Image) -> bool:
+    """Tell a whole brain from a slab; ``brain`` is NaN outside its mask."""
+    points = _brain_points(brain)
+    thinnest = np.linalg.eigh(np.cov(points.T))[1][:, 0]
+    return bool(np.ptp(points @ thinnest) > _WHOLE_BRAIN_MM)
+
+
+def align_to_mni(brain: Image, transform: LinkTransform = "syn", seed: int = 0) -> Alignment:
+    """Register a brain to the MNI template with mutual information: affine, then SyN at 2 mm.
+
+    Parameters
+    ----------
+    brain : Image
+        NaN outside the brain mask. A slab is first searched for in the template, and gets an affine
+        transform at most, since too little of it constrains a deformation.
+    transform : {"rigid", "affine", "syn"}
+    seed : int
+
+    Returns
+    -------
+    Alignment
+        Its chain maps the brain's points to MNI points.
+    """
+    template = masked(mni_template())
+    if not covers_whole_brain(brain):
+        linear: LinkTransform = "rigid" if transform == "rigid" else "affine"
+        coarse = coarsen(brain, _SCORING_VOXEL_MM)
+        return align_intensities(coarse, template, transform=linear, seed=seed)
+    fixed = coarsen(template, _VOXEL_MM, mni_grid(_VOXEL_MM))
+    moving = coarsen(brain, _VOXEL_MM, isotropic_grid(brain.grid, _VOXEL_MM, margin=4))
+    moving = Image(np.minimum(moving.data, np.nanpercentile(moving.data, 99.5)), moving.affine)
+
+    start = _best_start(fixed, moving)
+    chain = register(fixed, moving, "rigid", start=start, iterations=(100, 30, 0), seed=seed)
+    steps: tuple[str, ...] = ("centres of mass", "rigid")
+    if transform != "rigid":
+        chain = register(
+            fixed, moving, "affine", start=chain.matrix, iterations=(100, 50, 0), seed=seed
+        )
+        steps += ("affine",)
+    if transform == "syn":
+        chain = register(
+            fixed, moving, "syn", start=chain.matrix, iterations=(40, 30, 10), seed=seed
+        )
+        steps += ("syn",)
+    return Alignment(chain.inverse(), score_in_mni(brain, chain.inverse()), steps)
+
+
+def score_in_mni(brain: Image, to_mni: Chain) -> Score:
+    """Score at a coarse scale: no brain matches the template fold for fold."""
+    template = coarsen(masked(mni_template()), _VOXEL_MM)
+    return score_alignment(brain, template, to_mni, _SCORING_VOXEL_MM)
+
+
+def _brain_points(brain: Image) -> NDArray:
+    voxels = np.argwhere(np.isfinite(brain.data))
+    return brain.grid.to_world(voxels[:: max(1, len(voxels) // 20_000)])
+
+
+def _best_start(template: Image, brain: Image) -> NDArray:
+    """Match the centres, and take the head tilt at which the two outlines overlap most."""
+    points = _brain_points(template)
+    own_centre, centre = points.mean(axis=0), _brain_points(brain).mean(axis=0)
+    inside = np.isfinite(brain.data)
+    scale = np.cbrt(inside.sum() / np.isfinite(template.data).sum())
+
+    def pose(degrees: tuple[int, ...], zoom: float = 1.0) -> NDArray:
+        rotation = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() * zoom
+        return from_matvec(rotation, centre - rotation @ own_centre)
+
+    def overlap(degrees: tuple[int, ...]) -> float:
+        moved = Chain.from_matrix(pose(degrees, scale)).map_points(points)
+        voxels = np.clip(np.rint(brain.grid.to_voxels(moved)), 0, np.array(inside.shape) - 1)
+        return float(inside[tuple(voxels.astype(int).T)].mean())
+
+    return pose(max(product(range(-45, 46, 15), (-20, 0, 20), (-20, 0, 20)), key=overlap))

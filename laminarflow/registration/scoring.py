@@ -1,0 +1,113 @@
+"""How well two images line up, on a scale that does not depend on their contrast."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from laminarflow.functional.smoothing import smooth
+from laminarflow.io.grids import Image, resample
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import coarsen, detail, isotropic_grid, tissue_channels
+
+POOR_BELOW = 0.6
+_PATCH = 22  # voxels along each side
+_REACH = 4  # voxels that a patch is shifted each way
+_NEAR_BEST = 0.93
+_MIN_VOXELS = 200
+
+
+@dataclass(frozen=True)
+class Score:
+    """The quality of one registration.
+
+    Attributes
+    ----------
+    in_place : float
+        Share of the image, 0 to 1, in patches that no shift would match clearly better.
+    correlation : float
+        Correlation, 0 to 1, of the two images' fine detail.
+    overlap : float
+        Share of the smaller image that lies inside the other.
+    """
+
+    in_place: float
+    correlation: float
+    overlap: float
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the registration should not be trusted without a look."""
+        return self.in_place < POOR_BELOW
+
+
+def score_alignment(source: Image, target: Image, chain: Chain, voxel_mm: float = 1.0) -> Score:
+    """Score a registration by shifting patches of ``source`` against ``target``.
+
+    A similarity value alone cannot tell weak contrast from misplacement. Whether each patch already
+    sits on its own best match can, and it also shows a fit that holds in one part of the slab only.
+
+    Parameters
+    ----------
+    source, target : Image
+        NaN outside the brain. ``target`` has no strong bias field.
+    chain : Chain
+        Source points to target points.
+    voxel_mm : float
+        The images are compared at this resolution, or at their own if that is coarser.
+    """
+    voxel_mm = max(voxel_mm, *(float(np.median(i.grid.voxel_size)) for i in (source, target)))
+    grid = isotropic_grid(source.grid, voxel_mm, margin=_REACH)
+    ours = coarsen(source, voxel_mm, grid).data
+    theirs = resample(target, grid, order=1, map_points=chain.map_points, fill=np.nan).data
+    shared = np.isfinite(ours) & np.isfinite(theirs)
+    smaller_mm3 = min(_volume_mm3(source), _volume_mm3(target))
+    overlap = min(1.0, float(shared.sum() * voxel_mm**3 / smaller_mm3))
+    if shared.sum() < _MIN_VOXELS:
+        return Score(0.0, 0.0, overlap)
+
+    pattern = detail(smooth(ours, (1, 1, 1), 1.5, shared))
+    channels = tissue_channels(smooth(theirs, (1, 1, 1), 1.5))
+    mixture = np.linalg.lstsq(channels[:, shared].T, pattern[shared], rcond=None)[0]
+    expected = np.tensordot(mixture, channels, 1)
+    if not (expected[shared].any() and pattern[shared].any()):
+        return Score(0.0, 0.0, overlap)
+    correlation = float(np.corrcoef(pattern[shared], expected[shared])[0, 1])
+    return Score(_share_in_place(pattern, expected), correlation, overlap)
+
+
+def _volume_mm3(image: Image) -> float:
+    return float(np.isfinite(image.data).sum() * abs(np.linalg.det(image.affine[:3, :3])))
+
+
+def _share_in_place(pattern: NDArray, expected: NDArray) -> float:
+    """Weigh each patch by its voxels; both arrays have a margin of ``_REACH`` voxels."""
+    inner = np.array(pattern.shape) - 2 * _REACH
+    # A thin slab gets wider patches, so that each still holds enough of the folding pattern.
+    side = _PATCH * max(1.0, np.sqrt(_PATCH / 2 / inner.min()))
+    edges = [np.linspace(0, n, max(round(n / side), 1) + 1).astype(int) for n in inner]
+    in_place = total = 0
+    for spans in product(*(zip(e[:-1], e[1:], strict=True) for e in edges)):
+        patch = pattern[tuple(slice(a + _REACH, b + _REACH) for a, b in spans)]
+        count = int(np.isfinite(patch).sum())
+        if count < _MIN_VOXELS:
+            continue
+        match = _match_by_shift(patch, expected[tuple(slice(a, b + 2 * _REACH) for a, b in spans)])
+        total += count
+        in_place += count * bool(match[_REACH, _REACH, _REACH] > _NEAR_BEST * match.max() > 0)
+    return in_place / total if total else 0.0
+
+
+def _match_by_shift(patch: NDArray, surround: NDArray) -> NDArray:
+    """Correlate a patch with its surround at every whole-voxel shift, up to a common factor."""
+    shape = [fft.next_fast_len(n, real=True) for n in surround.shape]
+
+    def slide(small: NDArray, large: NDArray) -> NDArray:
+        spectrum = fft.rfftn(small, shape).conj() * fft.rfftn(large, shape)
+        return fft.irfftn(spectrum, shape)[(slice(2 * _REACH + 1),) * 3]
+
+    energy = slide(np.isfinite(patch).astype(np.float32), surround**2)
+    floor = max(0.25 * energy[_REACH, _REACH, _REACH], 1e-12)
+    return slide(np.nan_to_num(patch), surround) / np.sqrt(np.maximum(energy, floor))

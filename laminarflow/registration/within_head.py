@@ -1,0 +1,209 @@
+"""Registration between two images of one head, either of which may be a thin slab."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from laminarflow.errors import InputError
+from laminarflow.functional.smoothing import smooth
+from laminarflow.io.grids import Image
+from laminarflow.registration import boundary
+from laminarflow.registration.antspy import Transform, register
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import coarsen, detail, isotropic_grid
+from laminarflow.registration.scoring import Score, score_alignment
+from laminarflow.registration.search import search_poses
+from laminarflow.registration.white_surface import Surface, white_surface
+
+LinkTransform = Literal["rigid", "affine", "syn"]
+
+_WORKING_VOXEL_MM = 1.5
+_SEARCH_VOXELS_MM = (3.0, 2.0)
+_STAY_PUT_MM = 0.1
+_MIN_EVIDENCE = 3.0
+_CLEARLY_FOUND = 0.75  # share in place at which no other start is tried
+_ROUGH_VOXEL_MM = 2.5  # a scale at which uncorrected distortion does not hide the right pose
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The result of one registration.
+
+    Attributes
+    ----------
+    chain : Chain
+        Source points to target points.
+    score : Score
+    steps : tuple of str
+        What was done, in order.
+    distortion_mm : float
+        95th percentile of the distortion that was absorbed along the phase-encoding axis.
+    """
+
+    chain: Chain
+    score: Score
+    steps: tuple[str, ...]
+    distortion_mm: float = 0.0
+
+
+def align_intensities(
+    source: Image,
+    target: Image,
+    start: NDArray | None = None,
+    transform: LinkTransform = "rigid",
+    search_degrees: float = 24.0,
+    seed: int = 0,
+) -> Alignment:
+    """Register by mutual information, from the headers and, if that fails, from a wider search.
+
+    Parameters
+    ----------
+    source, target : Image
+        NaN outside the brain (see ``features.masked``). The source is the smaller or noisier one.
+    start : (4, 4) array, optional
+        Source to target points; by default the headers are the start.
+    transform : {"rigid", "affine", "syn"}
+    search_degrees : float
+        The largest rotation searched; 0 turns the search off. Translation is unlimited.
+    seed : int
+    """
+    pair = _Pair(source, target, seed)
+    origin = "headers" if start is None else "initial transform"
+    first = pair.scored(Chain.identity() if start is None else Chain.from_matrix(start), (origin,))
+    best = pair.improve(first, "rigid")
+    if best.score.in_place < _CLEARLY_FOUND and search_degrees > 0:
+        for pose in _searched_poses(source, target, first.chain.matrix, search_degrees):
+            found = pair.improve(pair.scored(Chain.from_matrix(pose), ("search",)), "rigid")
+            if _strength(found.score) > 1.05 * _strength(best.score):
+                best = found
+            if pair.is_roughly_right(best):
+                break
+    if transform == "rigid" and not pair.is_roughly_right(best):
+        # Nothing matched. The start is at least what the user expects, and it is flagged as poor.
+        return first
+    if transform != "rigid":
+        best = pair.improve(best, "affine")
+    return pair.improve(best, "syn") if transform == "syn" else best
+
+
+def refine_on_boundary(
+    alignment: Alignment,
+    source: Image,
+    target: Image,
+    rim: Image,
+    phase_axes: tuple[int, ...] = (),
+    spacing_mm: float = 20.0,
+    seed: int = 0,
+) -> Alignment:
+    """Refine on the rim's white-matter boundary: rigidly, then along the phase-encoding axis.
+
+    Parameters
+    ----------
+    alignment : Alignment
+        From ``source`` to the space of ``target`` and ``rim``, right to within about 2 mm.
+    source, target : Image
+        NaN outside the brain. The target is used for scoring only.
+    rim : Image
+    phase_axes : tuple of int
+        Axes of ``source`` along which it may be distorted. The one with the most evidence is
+        corrected, and none if no distortion can be told from noise.
+    spacing_mm : float
+        Distance between the knots of the distortion field.
+    seed : int
+    """
+    surface = boundary.usable(source, white_surface(rim, source.grid, alignment.chain, seed))
+    if len(surface) < boundary.MIN_POINTS:
+        return replace(alignment, steps=(*alignment.steps, "too little boundary to refine"))
+    rigid = Chain.from_matrix(boundary.refine_rigid(source, surface))
+    correction, steps, distortion_mm = rigid, (*alignment.steps, "boundary"), 0.0
+
+    moved = boundary.usable(source, Surface(rigid.map_points(surface.points), surface.normals))
+    if phase_axes and len(moved) >= boundary.MIN_POINTS:
+        fits = {a: boundary.fit_distortion(source, moved, a, spacing_mm, seed) for a in phase_axes}
+        axis = max(fits, key=lambda a: fits[a].evidence)
+        size = float(np.percentile(fits[axis].shifts_mm, 95))
+        if fits[axis].evidence >= _MIN_EVIDENCE and size > 2 * _STAY_PUT_MM:
+            correction, distortion_mm = rigid.then(fits[axis].chain), size
+            steps += (f"distortion along {'ijk'[axis]}",)
+
+    chain = correction.inverse().then(alignment.chain)
+    score = score_alignment(source, target, chain)
+    if score.in_place < alignment.score.in_place - 0.1:
+        return replace(alignment, steps=(*alignment.steps, "boundary fit was worse and left out"))
+    return Alignment(chain, score, steps, distortion_mm)
+
+
+def stay_put(alignment: Alignment, source: Image, target: Image, start: Chain) -> Alignment:
+    """Return ``start`` itself if registration moved the image by less than its own precision."""
+    if alignment.chain.is_linear and movement_mm(source, start, alignment.chain) < _STAY_PUT_MM:
+        score = score_alignment(source, target, start)
+        return Alignment(start, score, (alignment.steps[0], "already aligned"))
+    return alignment
+
+
+def movement_mm(image: Image, before: Chain, after: Chain) -> float:
+    """Return the median distance between where two chains put the image's finite voxels."""
+    voxels = np.argwhere(np.isfinite(image.data))
+    points = image.grid.to_world(voxels[:: max(1, len(voxels) // 5000)])
+    distances = np.linalg.norm(after.map_points(points) - before.map_points(points), axis=1)
+    return float(np.median(distances))
+
+
+def _searched_poses(
+    source: Image, target: Image, start: NDArray, max_degrees: float
+) -> Iterator[NDArray]:
+    """Yield candidates lazily, so that the slower, finer search runs only if it is needed."""
+    for voxel_mm in _SEARCH_VOXELS_MM:
+        yield from search_poses(source, target, start, max_degrees, voxel_mm)
+
+
+def _strength(score: Score) -> float:
+    """Evidence for a pose: a small overlap reaches a high correlation by chance."""
+    return score.correlation * score.overlap**0.5
+
+
+class _Pair:
+    """Two images, with the bias-free working copies that ANTs sees."""
+
+    def __init__(self, source: Image, target: Image, seed: int):
+        self.source, self.target, self.seed = source, target, seed
+        voxel_mm = max(_WORKING_VOXEL_MM, float(np.median(source.grid.voxel_size)))
+        fixed = coarsen(source, voxel_mm, isotropic_grid(source.grid, voxel_mm, margin=3))
+        moving = coarsen(target, voxel_mm, isotropic_grid(target.grid, voxel_mm, margin=3))
+        self.fixed = Image(detail(fixed.data), fixed.affine, source.source)
+        background = smooth(moving.data, moving.grid.voxel_size, 20.0)
+        self.moving = Image(moving.data - background, moving.affine, target.source)
+
+    def scored(self, chain: Chain, steps: tuple[str, ...]) -> Alignment:
+        return Alignment(chain, score_alignment(self.source, self.target, chain), steps)
+
+    def is_roughly_right(self, alignment: Alignment) -> bool:
+        if not alignment.score.is_poor:
+            return True
+        rough = score_alignment(self.source, self.target, alignment.chain, _ROUGH_VOXEL_MM)
+        return rough.in_place >= 0.5
+
+    def improve(self, current: Alignment, transform: Transform) -> Alignment:
+        """Run one ANTs stage, and keep its result only if the images match better for it."""
+        if current.score.overlap < 0.05:
+            return current
+        try:
+            chain = register(
+                self.fixed,
+                self.moving,
+                transform,
+                start=current.chain.matrix,
+                fixed_mask=Image(np.isfinite(self.fixed.data), self.fixed.affine),
+                iterations=(20, 10) if transform == "syn" else (60, 25),
+                seed=self.seed,
+                total_sigma=1.0,  # within one head, only smooth deformations are real
+            )
+        except InputError:  # ANTs gives up when a bad start drifts out of overlap
+            return current
+        result = self.scored(chain, (*current.steps, transform))
+        return result if result.score.correlation > current.score.correlation else current
