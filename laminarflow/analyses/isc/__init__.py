@@ -1,0 +1,1 @@
+"""Intersubject correlation and connectivity by depth (Cerliani et al. 2022)."""

@@ -1,0 +1,92 @@
+"""laminarflow isc: ISC and connectivity by depth, from a folder of depth tables."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from laminarflow.analyses.isc.by_depth import DepthIsc
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "table_dir",
+        type=Path,
+        metavar="TABLE_DIR",
+        help="folder of sub-<label>_desc-<condition>_timeseries.tsv files: a row per volume, in "
+        "the same stimulus order for everyone, and columns <roi>_depth<k>",
+    )
+    parser.add_argument(
+        "--contrast",
+        nargs=2,
+        metavar=("A", "B"),
+        help="test condition A minus B (default: the only two, if there are two; otherwise each "
+        "condition is tested against zero only)",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="output folder"
+    )
+    parser.add_argument(
+        "--n-shifts",
+        type=int,
+        default=5000,
+        metavar="N",
+        help="draws of the time-shift test (5000)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="seed of the shifts (0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from laminarflow import __version__
+    from laminarflow.analyses.isc.by_depth import MEASURES, depth_isc, region_pair_tables
+    from laminarflow.analyses.isc.courses import find_depth_tables, read_depth_courses
+    from laminarflow.errors import InputError
+    from laminarflow.io.files import write_json
+    from laminarflow.io.tables import write_table
+    from laminarflow.report.isc import plot_connectivity, plot_isc_by_depth
+
+    if args.n_shifts < 19 or args.seed < 0:
+        raise InputError(
+            "--n-shifts, --seed", "out of range", "Give 19 shifts or more, and a seed of 0 or more"
+        )
+    files = find_depth_tables(args.table_dir, args.contrast or ())
+    courses = read_depth_courses(args.table_dir, args.contrast or ())
+    args.output.mkdir(parents=True, exist_ok=True)
+    result = depth_isc(courses, args.contrast, args.n_shifts, args.seed)
+
+    tables = dict(result.tables)
+    if result.contrast:
+        for regions, table in region_pair_tables(tables["isfc_contrast"]).items():
+            name = "_".join(re.sub(r"[^\w.+-]", "-", region) for region in regions)
+            tables[f"isfc_contrast_{name}"] = table
+    sidecar = {
+        "GeneratedBy": f"laminarflow {__version__}",
+        "Sources": [path for group in files.values() for path in group.values()],
+        "Parameters": {"contrast": result.contrast, "n_shifts": args.n_shifts, "seed": args.seed},
+        "SmallestPShift": result.smallest_p_shift,
+    }
+    for name, table in tables.items():
+        write_table(args.output / f"{name}.tsv", table)
+        write_json(args.output / f"{name}.json", sidecar)
+    plot_isc_by_depth(result, args.output / "isc.png")
+    for measure in MEASURES.keys() - {"isc"}:
+        plot_connectivity(result, measure, args.output / f"{measure}.png")
+    print(_summary(result, len(courses.participants)))
+    print(f"Tables and figures are in {args.output}.")
+
+
+def _summary(result: "DepthIsc", n_participants: int) -> str:
+    if result.contrast:
+        title, table = "ISC, {} minus {}".format(*result.contrast), result.tables["isc_contrast"]
+        columns = ["roi", "depth", "t", "p", "q", "bf10", "p_shift", "q_shift"]
+    else:
+        title, table = "ISC against zero", result.tables["isc"]
+        columns = ["condition", "roi", "depth", "r", "t", "p", "q", "p_shift", "q_shift"]
+    rows = table[columns].to_string(index=False, float_format="{:.4g}".format, na_rep="n/a")
+    return (
+        f"{title}; {n_participants} participants; depth 1 is the deepest.\n{rows}\n"
+        "p, q and bf10 are the published test's, which overstates the evidence because leave-one-out"
+        "\nvalues depend on each other. p_shift and q_shift allow for that; the smallest possible "
+        f"p_shift is {result.smallest_p_shift:.2g}."
+    )
