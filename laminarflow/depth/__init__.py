@@ -1,1 +1,1 @@
-"""Cortical depth, and signals sampled by depth."""
+"""Cortical depth: the solver, layer fractions, extraction, smoothing and deveining."""
