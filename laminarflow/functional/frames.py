@@ -79,7 +79,7 @@ def map_volumes(
     function: Callable[[Item], Result], items: Iterable[Item], grid: Grid
 ) -> Iterator[Result]:
     """``map`` on as many threads as numba may use, in order and reading only a little ahead."""
-    n_threads = min(numba.config.NUMBA_NUM_THREADS, MOST_THREADS)  # type: ignore[attr-defined]
+    n_threads = min(numba.get_num_threads(), MOST_THREADS)
     if n_threads == 1 or grid.n_voxels < SMALLEST_THREADED_GRID:
         yield from map(function, items)
         return

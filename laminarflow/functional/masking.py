@@ -6,10 +6,11 @@ from scipy import ndimage
 from laminarflow.errors import InputError
 from laminarflow.functional.landmarks import slab_axis
 from laminarflow.functional.separable import blur, local_mean
-from laminarflow.io.grids import Image
+from laminarflow.io.grids import Image, resample
 from laminarflow.typing import Array
 
 CLIP_FRACTION = 0.5
+TISSUE_FRACTION = 0.4
 SHADING_MM = 15.0  # Gaussian sigma over which coil sensitivity is taken to vary
 BRIDGE_MM = 2.0  # sigma of the smoothing that cuts off scalp and closes sulci
 
@@ -17,7 +18,7 @@ BRIDGE_MM = 2.0  # sigma of the smoothing that cuts off scalp and closes sulci
 def epi_brain_mask(image: Image) -> Image:
     """Mask the brain in a mean EPI image.
 
-    Keeps voxels brighter than half the typical tissue around them, as AFNI's 3dAutomask does,
+    Keeps voxels brighter than 0.4 of the typical tissue around them, after AFNI's 3dAutomask,
     drops thin and small pieces, and fills holes. A slab that lies wholly inside the brain is kept
     whole.
 
@@ -39,14 +40,25 @@ def epi_brain_mask(image: Image) -> Image:
     mask = data > level
     for _ in range(3):
         tissue = local_mean(data, mask, SHADING_MM / voxel_size)
-        mask = data > np.maximum(CLIP_FRACTION * tissue, 0.5 * level)
+        mask = data > np.maximum(TISSUE_FRACTION * tissue, 0.5 * level)
     core = _large_pieces(blur(mask, BRIDGE_MM / voxel_size) > 0.7)
     if core.any():
         mask &= blur(core, BRIDGE_MM / voxel_size) > 0.1
     mask = _large_pieces(mask | (blur(mask, BRIDGE_MM / voxel_size) > 0.55))
     in_plane = ndimage.generate_binary_structure(3, 1)
     np.moveaxis(in_plane, slab_axis(image.grid), 0)[[0, 2]] = False
-    return Image(ndimage.binary_fill_holes(mask, in_plane) & (data != 0), image.affine)
+    return Image(
+        ndimage.binary_fill_holes(mask, in_plane) & (data != 0), image.affine, image.source
+    )
+
+
+def mask_on_grid(mask: Image, image: Image) -> Array:
+    """A user's mask on the grid of a functional `image`."""
+    inside = resample(mask, image.grid, order=0).data.astype(bool)
+    if not inside.any():
+        cause = "is empty, or does not overlap the functional images"
+        raise InputError(mask.source, cause, "Give a mask in the space of the series")
+    return inside
 
 
 def _clip_level(values: Array) -> float:

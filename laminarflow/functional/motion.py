@@ -11,11 +11,11 @@ from laminarflow.functional.activation_bias import activation_steps
 from laminarflow.functional.alignment import Aligner, Fit
 from laminarflow.functional.frames import Frames, RunningMean, map_volumes
 from laminarflow.functional.landmarks import FEWEST_SLICES, is_thin
-from laminarflow.functional.masking import epi_brain_mask
+from laminarflow.functional.masking import epi_brain_mask, mask_on_grid
 from laminarflow.functional.resampling import resample_volume
 from laminarflow.functional.rigid import rigid_matrix
 from laminarflow.io.files import atomic_path
-from laminarflow.io.grids import Image, resample
+from laminarflow.io.grids import Image
 from laminarflow.typing import Array, PathLike
 
 TEMPLATE_VOLUMES = 16
@@ -37,6 +37,11 @@ class RunMotion:
 
     template: Image
     transforms: Array
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the run was taken as already aligned."""
+        return bool((self.transforms == np.eye(4)).all())
 
     def save(self, path: PathLike) -> Path:
         with atomic_path(path) as temporary, temporary.open("wb") as stream:
@@ -99,6 +104,15 @@ def estimate_motion(frames: Frames, mask: Image | None = None) -> RunMotion:
     return RunMotion(template, _replace_failures(np.array(transforms), failed, frames))
 
 
+def no_motion(frames: Frames) -> RunMotion:
+    """Take a run as already aligned within itself."""
+    mean = RunningMean(frames.grid)
+    for volume in frames.select(range(min(len(frames), TEMPLATE_VOLUMES))):
+        mean.add(volume)
+    template = Image(mean.result(), frames.grid.affine, str(frames.path))
+    return RunMotion(template, np.tile(np.eye(4), (len(frames), 1, 1)))
+
+
 def _build_template(frames: Frames, mask: Image | None) -> tuple[Image, Array, list[Array]]:
     """The mean of volumes from all over the run, its mask, and the positions they were in."""
     grid = frames.grid
@@ -125,14 +139,7 @@ def _build_template(frames: Frames, mask: Image | None) -> tuple[Image, Array, l
 
 
 def _alignment_mask(template: Image, mask: Image | None) -> Array:
-    if mask is None:
-        return epi_brain_mask(template).data
-    inside = resample(mask, template.grid, order=0).data.astype(bool)
-    if not inside.any():
-        raise InputError(
-            mask.source, f"does not overlap {template.source}", "Give a mask in the series' space"
-        )
-    return inside
+    return epi_brain_mask(template).data if mask is None else mask_on_grid(mask, template)
 
 
 def _most_typical(images: list[Image]) -> int:

@@ -28,6 +28,7 @@ def resample_series(
     tr: float | None,
     order: int = 5,
     slice_timing: SliceTiming | None = None,
+    fill: float = np.nan,
 ) -> Image:
     """Write the realigned series, a volume at a time. Voxels that left the slab are NaN.
 
@@ -47,6 +48,8 @@ def resample_series(
         Order of the B-spline, 1 to 5.
     slice_timing : SliceTiming, optional
         Applied to the slices as they were acquired, before the spatial interpolation.
+    fill : float
+        Another mark than NaN for those voxels, in the file.
 
     Returns
     -------
@@ -61,6 +64,6 @@ def resample_series(
     mean = RunningMean(grid)
     with SeriesWriter(out_path, grid, len(frames), tr) as writer:
         for volume in map_volumes(realign, zip(volumes, transforms, strict=True), grid):
-            writer.write(volume)
+            writer.write(volume if np.isnan(fill) else np.where(np.isnan(volume), fill, volume))
             mean.add(volume)
     return Image(mean.result(), grid.affine, str(frames.path))

@@ -37,10 +37,36 @@ def link_runs(
     """
     reference = motions[reference_run]
     to_template = np.linalg.inv(reference.transforms[reference_volume])
-    links = align_templates([motion.template for motion in motions], reference_run)
+    links = [np.eye(4)] * len(motions)
+    if len(motions) > 1:
+        brain = epi_brain_mask(reference.template)
+        aligner = Aligner(reference.template, brain.data, BETWEEN_RUN_TILE)
+        links = [_link(aligner, brain, reference, motion) for motion in motions]
     return [
         motion.transforms @ link @ to_template for motion, link in zip(motions, links, strict=True)
     ]
+
+
+def trust_headers(motions: Sequence[RunMotion], reference_run: int = 0) -> list[Array]:
+    """Like `link_runs` for runs said to be aligned already, which is checked but not corrected."""
+    reference = motions[reference_run].template
+    others = [motion.template for motion in motions if motion.template is not reference]
+    if others:
+        brain = epi_brain_mask(reference)
+        aligner = Aligner(reference, brain.data, BETWEEN_RUN_TILE)
+    for template in others:
+        _check_overlap(template, np.eye(4), brain)
+        fit = aligner.align(template)
+        distance = mean_displacement(fit.transform, np.eye(4), aligner.landmarks.points)
+        matches = aligner.landmarks.agreement(fit.values) > LEAST_AGREEMENT
+        if distance > aligner.voxel_mm / 2 or not matches:
+            warn(
+                f"{Path(template.source).name} was taken as already aligned, but "
+                f"{f'lies {distance:.1f} mm from' if matches else 'does not resemble'} "
+                f"{Path(reference.source).name}. Depths may not correspond between these runs.",
+                severe=True,
+            )
+    return [motion.transforms for motion in motions]
 
 
 def link_interleaved(motion: RunMotion, partner: Array) -> Array:
@@ -73,26 +99,30 @@ def link_interleaved(motion: RunMotion, partner: Array) -> Array:
     return motion.transforms @ np.linalg.inv(link)
 
 
-def align_templates(templates: Sequence[Image], reference_run: int = 0) -> list[Array]:
-    """For each image, the 4x4 from the reference image's world coordinates to its own."""
-    if len(templates) == 1:
-        return [np.eye(4)]
-    reference = templates[reference_run]
-    brain = epi_brain_mask(reference).data
-    aligner = Aligner(reference, brain, BETWEEN_RUN_TILE)
-    links = []
-    for index, template in enumerate(templates):
-        if index == reference_run:
-            links.append(np.eye(4))
-            continue
-        fit = _search(aligner, reference.grid, template)
-        _check_match(template, reference, aligner.landmarks.agreement(fit.values))
-        check_overlap(template, fit.transform, Image(brain, reference.affine, reference.source))
-        links.append(fit.transform)
-    return links
+def average_runs(means: Sequence[Image]) -> Image:
+    """The mean of the runs' means, brought to the first one's brightness; 0 where none reaches."""
+    first, average = means[0], RunningMean(means[0].grid)
+    for mean in means:
+        shared = np.isfinite(first.data) & np.isfinite(mean.data)
+        target, level = np.abs(first.data[shared]).sum(), np.abs(mean.data[shared]).sum()
+        average.add(mean.data * (target / level if level > 0 else 1))
+    return Image(np.nan_to_num(average.result()), first.affine, first.source)
 
 
-def check_overlap(image: Image, transform: Array, brain: Image) -> None:
+def _link(aligner: Aligner, brain: Image, reference: RunMotion, motion: RunMotion) -> Array:
+    """From the world coordinates of the reference's template to those of a run's template."""
+    if motion is reference:
+        return np.eye(4)
+    fit = _search(aligner, brain.grid, motion.template)
+    _check_match(motion.template, reference.template, aligner.landmarks.agreement(fit.values))
+    _check_overlap(motion.template, fit.transform, brain)
+    distance = mean_displacement(fit.transform, np.eye(4), aligner.landmarks.points)
+    if motion.is_still and reference.is_still and distance < aligner.voxel_mm / 4:
+        return np.eye(4)  # aligned elsewhere, too well to be worth a second interpolation
+    return fit.transform
+
+
+def _check_overlap(image: Image, transform: Array, brain: Image) -> None:
     """Refuse a run that covers little of the reference's brain, and warn of one that lacks much."""
     moved = Grid(brain.grid.shape, transform @ brain.affine)
     voxels = image.grid.to_voxels(moved.to_world(_some_voxels(brain.data)))
@@ -102,38 +132,6 @@ def check_overlap(image: Image, transform: Array, brain: Image) -> None:
         raise InputError(image.source, cause, OTHER_RUNS)
     if overlap < GOOD_OVERLAP:
         warn(f"{Path(image.source).name} {cause}; the rest is n/a in this run.", severe=True)
-
-
-def check_already_aligned(means: Sequence[Image], brain: Array, reference_run: int = 0) -> None:
-    """Warn of runs that were meant to be aligned already but lie over half a voxel apart."""
-    if len(means) == 1:
-        return
-    reference = means[reference_run]
-    try:
-        aligner = Aligner(reference, brain, BETWEEN_RUN_TILE)
-    except InputError:
-        return  # a series without anatomy, such as a standardised one, cannot be checked
-    points = reference.grid.to_world(_some_voxels(brain))
-    for mean in (mean for mean in means if mean is not reference):
-        fit = aligner.align(mean)
-        distance = mean_displacement(fit.transform, np.eye(4), points)
-        if distance > aligner.voxel_mm / 2 and aligner.landmarks.agreement(fit.values) > 0.35:
-            warn(
-                f"{Path(mean.source).name} lies {distance:.1f} mm from "
-                f"{Path(reference.source).name}, but was taken as already aligned. Depths do not "
-                "correspond between these runs; realign them.",
-                severe=True,
-            )
-
-
-def average_runs(means: Sequence[Image]) -> Image:
-    """The mean of the runs' means, brought to the first one's brightness; 0 where none reaches."""
-    first, average = means[0], RunningMean(means[0].grid)
-    for mean in means:
-        shared = np.isfinite(first.data) & np.isfinite(mean.data)
-        target, level = np.abs(first.data[shared]).sum(), np.abs(mean.data[shared]).sum()
-        average.add(mean.data * (target / level if level > 0 else 1))
-    return Image(np.nan_to_num(average.result()), first.affine, first.source)
 
 
 def _some_voxels(mask: Array) -> Array:

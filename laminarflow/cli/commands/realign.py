@@ -1,0 +1,71 @@
+"""``laminarflow realign``: rigid motion correction of one or more runs."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "series",
+        metavar="SERIES",
+        type=Path,
+        nargs="+",
+        help="a 4D image; several go into the space of the first",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="DIR",
+        type=Path,
+        required=True,
+        help="gets bold.nii.gz, motion.tsv (several series: run-1_bold.nii.gz…) and mean.nii.gz",
+    )
+    add("--mask", metavar="FILE", type=Path, help="voxels to align volumes by (default: the brain)")
+    add(
+        "--reference",
+        choices=["first", "middle"],
+        default="first",
+        help="the volume whose head position all others take (default: first)",
+    )
+    add(
+        "--order",
+        type=int,
+        choices=[1, 3, 4, 5],
+        default=5,
+        help="order of the B-spline interpolation (default: 5)",
+    )
+    add(
+        "--drop",
+        metavar="N",
+        type=_count_or_auto,
+        default=0,
+        help="volumes to drop from the start, or 'auto' for those before steady state (default: 0)",
+    )
+    add(
+        "--outside",
+        choices=["nan", "zero"],
+        default="nan",
+        help="the mark for voxels that left the slab (default: nan)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from laminarflow.functional.realignment import realign
+
+    written = realign(
+        args.series,
+        args.output,
+        mask=args.mask,
+        reference=args.reference,
+        order=args.order,
+        drop_volumes=args.drop,
+        fill=0.0 if args.outside == "zero" else float("nan"),
+    )
+    print(*written, sep="\n")
+
+
+def _count_or_auto(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"'{text}' is neither a count nor 'auto'")
+    return text if text == "auto" else int(text)

@@ -1,0 +1,80 @@
+"""The motion stage: all runs of a participant onto one grid, in one interpolation."""
+
+from laminarflow.interfaces.motion import EstimateMotion, LinkRuns, MakeReference, ResampleSeries
+from nipype import IdentityInterface, MapNode, Node, Workflow
+
+from laminarflow.errors import InputError
+from laminarflow.functional.sources import source_of
+from laminarflow.io.images import read_header
+from laminarflow.io.participants import Participant
+from laminarflow.study.schema import StudyFile
+
+VOLUMES_IN_MEMORY = 70  # the template's volumes, and each thread's working copies
+
+
+def init_motion_wf(participant: Participant, study: StudyFile, name: str = "motion") -> Workflow:
+    """Realign a participant's runs, or take over series that were preprocessed elsewhere.
+
+    Outputs
+    -------
+    series, motion, timing
+        For each run: the realigned series, its motion parameters and its clock.
+    reference, brain_mask
+        The mean of all runs, and the brain in it.
+    """
+    settings = study.preprocessing
+    if settings.reference_run > len(participant.runs):
+        raise InputError(
+            f"sub-{participant.label}",
+            f"has {len(participant.runs)} runs, but reference_run is {settings.reference_run}",
+            "Lower it under [preprocessing]",
+        )
+    sources = [
+        source_of(run, settings.realign, settings.slice_timing, settings.time_reference)
+        for run in participant.runs
+    ]
+    volume_gb = max(read_header(source.path).grid.n_voxels for source in sources) * 4 / 2**30
+    run_gb, all_runs_gb = VOLUMES_IN_MEMORY * volume_gb, (20 + len(sources)) * volume_gb
+
+    estimate = MapNode(
+        EstimateMotion(drop_volumes=settings.drop_volumes),
+        iterfield=["source", "entities"],
+        name="estimate",
+        mem_gb=run_gb + 0.1,
+    )
+    link = Node(
+        LinkRuns(
+            entities=participant.entities,
+            realign=settings.realign,
+            reference_run=settings.reference_run,
+            reference_volume=settings.reference_volume,
+        ),
+        name="link",
+        mem_gb=all_runs_gb,
+    )
+    resample = MapNode(
+        ResampleSeries(order=settings.interpolation_order),
+        iterfield=["source", "entities", "timing", "transforms"],
+        name="resample",
+        mem_gb=run_gb / 2,
+    )
+    for node in (estimate, resample):
+        node.inputs.source, node.inputs.entities = sources, participant.run_entities
+    reference = Node(MakeReference(entities=participant.entities), "reference", mem_gb=all_runs_gb)
+    if participant.supplied.functional_mask:
+        reference.inputs.supplied_mask = participant.supplied.functional_mask
+    outputnode = Node(
+        IdentityInterface(["series", "motion", "timing", "reference", "brain_mask"]), "outputnode"
+    )
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (estimate, link, [("run_motion", "run_motions")]),
+        (estimate, resample, [("timing", "timing")]),
+        (link, resample, [("transforms", "transforms")]),
+        (resample, reference, [("mean", "means")]),
+        (estimate, outputnode, [("timing", "timing")]),
+        (resample, outputnode, [("series", "series"), ("motion", "motion")]),
+        (reference, outputnode, [("reference", "reference"), ("brain_mask", "brain_mask")]),
+    ])  # fmt: skip
+    return workflow
