@@ -32,7 +32,7 @@ class Distortion:
     Attributes
     ----------
     chain : Chain
-        From where the boundary was to where the image shows it.
+        From where the image shows the boundary to where it was thought to be.
     shifts_mm : (N,) array
         The non-rigid part at each boundary point.
     evidence : float
@@ -90,7 +90,9 @@ def fit_distortion(
     rigid, coefficients = motion.rigid(parameters), parameters[_Motion.SPLINE]
     warp = spline.warp(coefficients, rigid[:3, :3].T @ direction)
     shifts = np.linalg.norm(warp.displacement(surface.points), axis=1)
-    return Distortion(Chain((warp, Linear(rigid))), shifts, evidence)
+    return Distortion(
+        Chain((Linear(rigid).inverse(), warp.inverse().tabulated())), shifts, evidence
+    )
 
 
 def _standard_score(values: NDArray) -> float:

@@ -60,6 +60,13 @@ class Warp:
     def inverse(self) -> Warp:
         return Warp(self.field, self.affine, not self.inverted)
 
+    def tabulated(self) -> Warp:
+        """Return the same map as a plain field, which is several times faster than inverting."""
+        shape = self.field.shape[1:]
+        points = apply_affine(self.affine, np.indices(shape).reshape(3, -1).T)
+        field = (self.map_points(points) - points).T.reshape(3, *shape)
+        return Warp(field.astype(np.float32), self.affine)
+
     def displacement(self, points: NDArray) -> NDArray:
         """Interpolate the field at ``(N, 3)`` world points."""
         voxels = apply_affine(np.linalg.inv(self.affine), points).T

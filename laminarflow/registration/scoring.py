@@ -1,7 +1,7 @@
 """How well two images line up, on a scale that does not depend on their contrast."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,7 +89,7 @@ def _share_in_place(pattern: NDArray, expected: NDArray) -> float:
     side = _PATCH * max(1.0, np.sqrt(_PATCH / 2 / inner.min()))
     edges = [np.linspace(0, n, max(round(n / side), 1) + 1).astype(int) for n in inner]
     in_place = total = 0
-    for spans in product(*(zip(e[:-1], e[1:], strict=True) for e in edges)):
+    for spans in product(*(pairwise(e) for e in edges)):
         patch = pattern[tuple(slice(a + _REACH, b + _REACH) for a, b in spans)]
         count = int(np.isfinite(patch).sum())
         if count < _MIN_VOXELS:

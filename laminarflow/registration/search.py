@@ -88,7 +88,7 @@ class _Matcher:
         power = fft.irfftn(self.brain_spectrum * fft.rfftn(pattern**2).conj(), self.shape)
         strength = (maps[0] ** 2 + maps[1] ** 2) / np.maximum(power, 0.15 * power.max() + 1e-9)
         peak = np.array(np.unravel_index(strength.argmax(), strength.shape))
-        around = strength[np.ix_(*((peak + [[-1], [0], [1]]) % self.shape).T)]
+        around = strength[np.ix_(*((peak + np.arange(-1, 2)[:, None]) % self.shape).T)]
         position = peak + np.array(ndimage.center_of_mass(around + 1e-20)) - 1
         centre = self.target_affine[:3, :3] @ position + self.target_affine[:3, 3]
         # The sum around the peak depends less than its height on where it falls between voxels.
@@ -101,7 +101,7 @@ class _Matcher:
         shares = (1 - upper, upper)
         volume = np.zeros(int(np.prod(self.shape)))
         for i, j, k in product((0, 1), repeat=3):
-            index = np.ravel_multi_index(tuple((base + (i, j, k)).T), self.shape, mode="wrap")
+            index = np.ravel_multi_index(tuple(np.add(base, (i, j, k)).T), self.shape, mode="wrap")
             np.add.at(volume, index, self.values * shares[i][0] * shares[j][1] * shares[k][2])
         return volume.reshape(self.shape).astype(np.float32)
 

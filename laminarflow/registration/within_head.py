@@ -120,7 +120,7 @@ def refine_on_boundary(
     if len(surface) < boundary.MIN_POINTS:
         return replace(alignment, steps=(*alignment.steps, "too little boundary to refine"))
     rigid = Chain.from_matrix(boundary.refine_rigid(source, surface))
-    correction, steps, distortion_mm = rigid, (*alignment.steps, "boundary"), 0.0
+    correction, steps, distortion_mm = rigid.inverse(), (*alignment.steps, "boundary"), 0.0
 
     moved = boundary.usable(source, Surface(rigid.map_points(surface.points), surface.normals))
     if phase_axes and len(moved) >= boundary.MIN_POINTS:
@@ -128,10 +128,10 @@ def refine_on_boundary(
         axis = max(fits, key=lambda a: fits[a].evidence)
         size = float(np.percentile(fits[axis].shifts_mm, 95))
         if fits[axis].evidence >= _MIN_EVIDENCE and size > 2 * _STAY_PUT_MM:
-            correction, distortion_mm = rigid.then(fits[axis].chain), size
+            correction, distortion_mm = fits[axis].chain.then(correction), size
             steps += (f"distortion along {'ijk'[axis]}",)
 
-    chain = correction.inverse().then(alignment.chain)
+    chain = correction.then(alignment.chain)
     score = score_alignment(source, target, chain)
     if score.in_place < alignment.score.in_place - 0.1:
         return replace(alignment, steps=(*alignment.steps, "boundary fit was worse and left out"))

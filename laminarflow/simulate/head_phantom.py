@@ -128,7 +128,7 @@ def look_up(images: list[Image], slab: Slab, grid: Grid) -> list[NDArray]:
     results = [np.empty(grid.shape, dtype=np.float32) for _ in images]
     plane = np.indices((*grid.shape[:2], 1)).reshape(3, -1).T
     for k in range(grid.shape[2]):
-        points = slab.to_head(grid.to_world(plane + [0, 0, k]))
+        points = slab.to_head(grid.to_world(np.add(plane, (0, 0, k))))
         for image, result in zip(images, results, strict=True):
             voxels = image.grid.to_voxels(points).T
             values = ndimage.map_coordinates(image.data, voxels, order=1, mode="nearest")

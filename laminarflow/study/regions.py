@@ -1,6 +1,6 @@
 """The ``[regions.<name>]`` sections."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -147,3 +147,17 @@ def check_references(regions: Mapping[str, RegionSettings]) -> None:
 
     for name in regions:
         visit(name, (name,))
+
+
+def with_parts(
+    regions: Mapping[str, RegionSettings], names: Iterable[str]
+) -> dict[str, RegionSettings]:
+    """The named regions and all that they are built from."""
+    found: dict[str, RegionSettings] = {}
+    pending = list(names)
+    while pending:
+        name = pending.pop(0)
+        if name in regions and name not in found:
+            found[name] = regions[name]
+            pending += regions[name].others
+    return found

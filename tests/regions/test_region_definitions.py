@@ -107,7 +107,9 @@ def test_incomplete_definitions_are_refused(fields):
 def test_mistakes_are_all_found_before_any_work(tmp_path):
     empty = write_image(tmp_path / "empty.nii", Image(np.zeros((3, 3, 3)), np.eye(4)))
     definitions = define(motor={"mask": empty}, b={"union": "motr"}, c={"mask": tmp_path / "x.nii"})
-    with pytest.raises(InputErrors, match="(?s)Did you mean 'motor'.*has no voxel.*does not exist"):
+    with pytest.raises(
+        InputErrors, match=r"(?s)Did you mean 'motor'.*has no voxel.*does not exist"
+    ):
         check_regions(definitions, "01")
     with pytest.raises(InputError, match="a > b > a"):
         check_regions(define(a={"union": "b"}, b={"union": "a"}), "01")

@@ -108,7 +108,7 @@ def test_syn_outputs_read_as_in_ants(composite, blobs, points, tmp_path):
 )
 def test_other_files_are_refused_by_name(content, tmp_path):
     (tmp_path / "wrong.mat").write_bytes(content)
-    with pytest.raises(InputError, match="wrong.mat"):
+    with pytest.raises(InputError, match=r"wrong\.mat"):
         read_transform(tmp_path / "wrong.mat")
 
 
@@ -118,7 +118,7 @@ def test_registration_is_right_repeats_and_cleans_up(blobs, points, tmp_path, mo
     first, again, other = (
         register(blobs, moving, "rigid", iterations=(30, 20), seed=seed) for seed in (0, 0, 1)
     )
-    np.testing.assert_allclose(first.map_points(points), points + [2, -1.5, 1], atol=0.3)
+    np.testing.assert_allclose(first.map_points(points), np.add(points, [2, -1.5, 1]), atol=0.3)
     np.testing.assert_array_equal(first.matrix, again.matrix)
     assert not np.array_equal(first.matrix, other.matrix)
     assert not list(tmp_path.iterdir())

@@ -1,0 +1,169 @@
+"""Registration to MNI space, and series resampled to it."""
+
+from typing import Any
+
+import numpy as np
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from laminarflow.interfaces.registration import ANTS_REFERENCE, read_directed
+from nipype.interfaces.base import File, traits
+
+from laminarflow.errors import InputError, warn
+from laminarflow.io.grids import Image, resample
+from laminarflow.io.images import read_header, read_image, read_mask
+from laminarflow.io.tables import write_table
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import masked
+from laminarflow.registration.mni import MNI_SPACE, MniResampler, series_to_mni
+from laminarflow.registration.normalisation import align_to_mni, covers_whole_brain, score_in_mni
+from laminarflow.registration.within_head import Alignment
+from laminarflow.report.registration import SCORE_LEGEND, plot_template_over_brain, score_table
+
+_TEMPLATE_REFERENCE = (
+    "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average "
+    "age-appropriate atlases for pediatric studies. NeuroImage 54, 313–327."
+)
+
+
+class _RegisterInputs(StepInputs):
+    head = File(exists=True, mandatory=True, desc="the anatomical image")
+    head_mask = File(exists=True, desc="its brain mask; without one, a whole head is stripped")
+    transform = traits.Enum("syn", "affine", "rigid", "header", usedefault=True, desc="the model")
+    supplied = File(exists=True, desc="a transform that resamples the anatomy to MNI space")
+    invert_supplied = traits.Bool(False, usedefault=True, desc="it resamples the other way")
+    seed = traits.Int(0, usedefault=True, desc="seed of the sampling")
+
+
+class _RegisterOutputs(StepOutputs):
+    mni_to_head = File(exists=True, desc="chain from MNI points to anatomical ones")
+
+
+class RegisterToMni(Step):
+    """Register the anatomy to the MNI template or take a supplied transform, and score it."""
+
+    input_spec = _RegisterInputs
+    output_spec = _RegisterOutputs
+
+    def compute(self) -> dict[str, Any]:
+        head, mask = read_image(self.inputs.head), self.given("head_mask")
+        brain = masked(head, read_mask(mask) if mask else None)
+        if self.given("supplied") or self.inputs.transform == "header":
+            return {"mni_to_head": self._trust(brain).save(self.path("mni_to_head.npz"))}
+        if not covers_whole_brain(brain):
+            warn(
+                "Only a slab was registered to the MNI template, so regions and maps in MNI space "
+                "are approximate. A whole-head anatomical image would place them better."
+            )
+        elif not mask:
+            from laminarflow.anatomy.brain_mask import strip_skull
+            from laminarflow.anatomy.placement import place_template
+
+            brain = masked(head, strip_skull(head, place_template(head)))
+        alignment = align_to_mni(brain, self.inputs.transform, self.inputs.seed)
+        self._report(brain, alignment)
+        self.describe(
+            "The anatomy was registered to the ICBM152 2009a symmetric template (Fonov et al., "
+            f"2011) with ANTs ({alignment.steps[-1]}, mutual information; Avants et al., 2011).",
+            _TEMPLATE_REFERENCE,
+            ANTS_REFERENCE,
+        )
+        path = alignment.chain.inverse().save(self.path("mni_to_head.npz"))
+        names: dict[str, Any] = {"from": "T1w", "to": MNI_SPACE, "mode": "image"}
+        self.publish(path, "xfm", role="mni_to_anat", datatype="anat", **names)
+        return {"mni_to_head": path}
+
+    def _trust(self, brain: Image) -> Chain:
+        chain, origin = Chain.identity(), "headers"
+        if self.given("supplied"):
+            chain = read_directed(self.inputs.supplied, self.inputs.invert_supplied)
+            origin = "supplied"
+            self.describe("A supplied transform related the participant to MNI space.")
+        if covers_whole_brain(brain):
+            to_mni = chain.inverse()
+            self._report(brain, Alignment(to_mni, score_in_mni(brain, to_mni), (origin,)))
+        else:
+            text = f"Used as given ({origin}). It is not scored, as the image is no whole brain."
+            self.show("Registration: anatomy to MNI", text=text, quality=True)
+        return chain
+
+    def _report(self, brain: Image, alignment: Alignment) -> None:
+        if alignment.score.is_poor:
+            warn(
+                f"Poor registration to MNI space: only {alignment.score.in_place:.0%} of the brain "
+                "is in place, so regions and maps in MNI space may be wrong. Look at the contours "
+                "and the brain mask, or supply a transform.",
+                severe=True,
+            )
+        table = score_table({"anatomy to MNI": alignment}).drop(columns="distortion_mm")
+        self.publish(write_table(self.path("scores.tsv"), table), "qc", datatype="anat", desc="mni")
+        figure = plot_template_over_brain(brain, alignment.chain.inverse(), self.path("mni.png"))
+        self.show("Registration: anatomy to MNI", figure, table, SCORE_LEGEND, quality=True)
+
+
+class _ComposeInputs(StepInputs):
+    func_to_head = File(exists=True, desc="chain from functional points; by default the identity")
+    mni_to_head = File(exists=True, mandatory=True, desc="chain from MNI points")
+
+
+class _ComposeOutputs(StepOutputs):
+    func_to_mni = File(exists=True, desc="chain from functional points to MNI points")
+    mni_to_func = File(exists=True, desc="its inverse")
+
+
+class ComposeToMni(Step):
+    """Join two chains that meet in the anatomy, so that images cross both in one interpolation."""
+
+    input_spec = _ComposeInputs
+    output_spec = _ComposeOutputs
+    trivial = True
+
+    def compute(self) -> dict[str, Any]:
+        first = self.given("func_to_head")
+        chain = Chain.load(first) if first else Chain.identity()
+        chain = chain.then(Chain.load(self.inputs.mni_to_head).inverse())
+        return {
+            "func_to_mni": chain.save(self.path("func_to_mni.npz")),
+            "mni_to_func": chain.inverse().save(self.path("mni_to_func.npz")),
+        }
+
+
+class _SeriesInputs(StepInputs):
+    series = traits.List(File(exists=True), mandatory=True, desc="runs on the functional grid")
+    run_entities = traits.List(traits.Dict, mandatory=True, desc="each run's BIDS entities")
+    brain_mask = File(exists=True, mandatory=True, desc="the voxels to use")
+    mni_to_func = File(exists=True, mandatory=True, desc="chain from MNI to functional points")
+    voxel_mm = traits.Float(2.0, usedefault=True, desc="size of the MNI voxels")
+    fwhm_mm = traits.Float(0.0, usedefault=True, desc="smoothing in MNI space")
+    desc = traits.Str(desc="if set, the series are published under this description")
+
+
+class _SeriesOutputs(StepOutputs):
+    series = traits.List(File(exists=True), desc="the runs in MNI space, NaN outside the scan")
+
+
+class SeriesToMni(Step):
+    """Resample runs to MNI space a volume at a time, and smooth them there."""
+
+    input_spec = _SeriesInputs
+    output_spec = _SeriesOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs, outputs = self.inputs, []
+        grid, mask = read_header(inputs.series[0]).grid, read_mask(inputs.brain_mask)
+        mask = resample(mask, grid, order=0)
+        if not np.any(mask.data):
+            raise InputError(inputs.brain_mask, "covers none of the scan", "Check the mask")
+        chain = Chain.load(inputs.mni_to_func)
+        resampler = MniResampler(mask, chain, inputs.voxel_mm, inputs.fwhm_mm)
+        for series, entities in zip(inputs.series, inputs.run_entities, strict=True):
+            outputs.append(
+                series_to_mni(series, self.path(f"mni-{len(outputs)}.nii.gz"), resampler)
+            )
+            if self.given("desc"):
+                names = {**entities, "space": MNI_SPACE, "desc": inputs.desc}
+                self.publish(outputs[-1], "bold", role="mni_series", **names)
+        smoothing = f" and smoothed ({inputs.fwhm_mm:g} mm FWHM)" if inputs.fwhm_mm else ""
+        self.describe(
+            f"For voxelwise maps, the runs were resampled to {inputs.voxel_mm:g} mm in MNI space "
+            f"through one composed transform{smoothing}."
+        )
+        return {"series": outputs}

@@ -1,0 +1,77 @@
+"""Regions of interest on the functional grid, or on an MNI grid."""
+
+from typing import Any
+
+import numpy as np
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from nipype.interfaces.base import File, traits
+
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_image
+from laminarflow.regions.resolve import RegionBuilder, resolve_regions
+from laminarflow.regions.shapes import MaskShape
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.mni import mni_grid
+from laminarflow.report.registration import plot_regions
+
+
+class _DefinitionInputs(StepInputs):
+    definitions = traits.Dict(usedefault=True, desc="each region's RegionSettings, by name")
+    files = traits.List(File(exists=True), desc="the masks, atlases and tables that these name")
+
+
+class _Inputs(_DefinitionInputs):
+    reference = File(exists=True, mandatory=True, desc="the functional reference")
+    func_to_head = File(exists=True, desc="chain from functional points to anatomical ones")
+    func_to_mni = File(exists=True, desc="chain from functional points to MNI points")
+
+
+class _MniInputs(_DefinitionInputs):
+    voxel_mm = traits.Float(2.0, usedefault=True, desc="size of the MNI voxels")
+    names = traits.List(traits.Str, desc="the regions wanted; by default those that are analysed")
+
+
+class _Outputs(StepOutputs):
+    regions = File(exists=True, desc="the masks and their names, for Regions.load")
+
+
+class BuildRegions(Step):
+    """Bring each region onto a participant's functional grid."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def compute(self) -> dict[str, Any]:
+        reference = read_image(self.inputs.reference)
+        files = {"anat": self.given("func_to_head"), "mni": self.given("func_to_mni")}
+        chains = {space: Chain.load(path) for space, path in files.items() if path}
+        definitions, subject = dict(self.inputs.definitions), self.inputs.entities.get("sub")
+        builder = RegionBuilder(definitions, {"func": Chain.identity(), **chains}, subject)
+        regions = builder.on_grid(reference.grid)
+        path = regions.save(self.path("regions.nii.gz"))
+        self.publish(path, "mask", "regions", metadata={"Regions": regions.names}, desc="regions")
+        if definitions:
+            scanned = MaskShape(Image(np.isfinite(reference.data), reference.affine))
+            text = "Sizes count all tissues; depth time courses use only the cortex within them."
+            self.show("Regions", table=builder.summary(regions, scanned), text=text, quality=True)
+            for figure in plot_regions(reference, regions, path.parent):
+                self.show("Regions over the functional scan", figure, quality=True)
+            self.describe("Regions were moved to the functional grid by nearest-neighbour look-up.")
+        return {"regions": path}
+
+
+class BuildMniRegions(Step):
+    """Build the regions on the MNI grid that a group's maps share."""
+
+    input_spec = _MniInputs
+    output_spec = _Outputs
+
+    def compute(self) -> dict[str, Any]:
+        regions = resolve_regions(
+            dict(self.inputs.definitions),
+            mni_grid(self.inputs.voxel_mm),
+            to_mni=Chain.identity(),
+            subject=self.inputs.entities.get("sub"),
+            names=self.given("names"),
+        )
+        return {"regions": regions.save(self.path("regions.nii.gz"))}

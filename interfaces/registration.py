@@ -1,0 +1,168 @@
+"""Registration of the functional reference to the anatomy."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from nipype.interfaces.base import File, traits
+
+from laminarflow.errors import InputError
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_image, read_labels, read_mask, write_image
+from laminarflow.io.tables import write_table
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.coregistration import Coregistration, Scans, coregister
+from laminarflow.registration.itk_files import read_transform, write_affine
+from laminarflow.report.registration import SCORE_LEGEND, plot_rim_over_scan, score_table
+from laminarflow.study.registration import RegistrationSettings
+
+ANTS_REFERENCE = (
+    "Avants BB, Tustison NJ, Song G, Cook PA, Klein A, Gee JC (2011). A reproducible evaluation of "
+    "ANTs similarity metric performance in brain image registration. NeuroImage 54, 2033–2044."
+)
+_BOUNDARY_REFERENCE = (
+    "Greve DN, Fischl B (2009). Accurate and robust brain image alignment using boundary-based "
+    "registration. NeuroImage 48, 63–72."
+)
+_TO_FUNCTIONAL: dict[str, Any] = {"from": "T1w", "to": "boldref", "mode": "image"}
+
+
+def read_directed(path: str | Path, invert: bool) -> Chain:
+    """Read a transform file, which may have been saved for the opposite direction."""
+    chain = read_transform(path)
+    return chain.inverse() if invert else chain
+
+
+class _Inputs(StepInputs):
+    reference = File(exists=True, mandatory=True, desc="the functional reference")
+    brain_mask = File(exists=True, desc="the reference's brain mask")
+    t1epi = File(exists=True, desc="a T1-like image on the functional grid")
+    rim = File(exists=True, mandatory=True, desc="the rim, or drawn layers")
+    rim_is_functional = traits.Bool(False, usedefault=True, desc="it lies in functional space")
+    rim_is_layers = traits.Bool(False, usedefault=True, desc="it holds drawn layers")
+    anatomy = File(exists=True, desc="the T1-like image that the rim belongs to")
+    anatomy_mask = File(exists=True, desc="the anatomy's brain mask")
+    slab_anatomy = File(exists=True, desc="a T1-like slab from the functional session")
+    supplied = File(exists=True, desc="a transform that resamples the anatomy to the reference")
+    invert_supplied = traits.Bool(False, usedefault=True, desc="it resamples the other way")
+    start = File(exists=True, desc="a linear transform like `supplied`, to start from")
+    invert_start = traits.Bool(False, usedefault=True, desc="it resamples the other way")
+    phase_direction = traits.List(traits.Float, desc="phase encoding, as a world vector")
+    settings = traits.Instance(RegistrationSettings, mandatory=True, desc="the study's settings")
+    seed = traits.Int(0, usedefault=True, desc="seed of the sampling")
+    pass_on_head = traits.Bool(False, usedefault=True, desc="whether `head` is wanted")
+
+
+class _Outputs(StepOutputs):
+    func_to_rim = File(exists=True, desc="chain from functional points to the rim's")
+    func_to_head = File(exists=True, desc="chain from functional points to anatomical ones")
+    head = File(exists=True, desc="the image in anatomical space that best shows the brain")
+    head_mask = File(exists=True, desc="its brain mask, if there is one")
+
+
+class RegisterFunctional(Step):
+    """Register the functional reference to the anatomy, score it, and draw the contours."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def compute(self) -> dict[str, Any]:
+        scans, supplied = self._read_scans(), self.given("supplied")
+        direction = self.given("phase_direction")
+        result = coregister(
+            scans,
+            self.inputs.settings,
+            read_directed(supplied, self.inputs.invert_supplied) if supplied else None,
+            self._read_start(),
+            np.array(direction) if direction else None,
+            self.inputs.seed,
+        )
+        to_head = to_rim = result.chain.save(self.path("func_to_head.npz"))
+        if scans.rim_is_functional:
+            to_rim = Chain.identity().save(self.path("func_to_rim.npz"))
+        if result.links:
+            self._report(scans, result)
+            self._describe(result.links[-1].alignment.steps)
+        # A transform that was only taken on trust must not come back as a supplied one.
+        if result.links and self.inputs.settings.method != "header":
+            self.publish(to_head, "xfm", role="func_to_anat", **_TO_FUNCTIONAL)
+            linear = write_affine(self.path("linear.txt"), result.chain.matrix)
+            self.publish(linear, "xfm", desc="initial", **_TO_FUNCTIONAL)
+        head = self._head(scans, result.chain) if self.inputs.pass_on_head else {}
+        return {"func_to_rim": to_rim, "func_to_head": to_head, **head}
+
+    def _read_scans(self) -> Scans:
+        images = ("reference", "t1epi", "anatomy", "slab_anatomy")
+        readers = dict.fromkeys(images, read_image)
+        readers |= {"brain_mask": read_mask, "anatomy_mask": read_mask, "rim": read_labels}
+        given = {name: read(self.given(name)) for name, read in readers.items() if self.given(name)}
+        is_functional = self.inputs.rim_is_functional
+        if self.inputs.rim_is_layers:  # grey matter without borders, drawn on some image
+            layers = given["rim"]
+            given["rim"] = Image((layers.data > 0) * np.uint8(3), layers.affine, layers.source)
+            is_functional |= "anatomy" not in given
+        return Scans(**given, rim_is_functional=is_functional)
+
+    def _read_start(self) -> Any:
+        if not self.given("start"):
+            return None
+        chain = read_directed(self.inputs.start, self.inputs.invert_start)
+        if not chain.is_linear:
+            remedy = "Give a rigid or affine transform, or supply this one as the final transform"
+            raise InputError(self.inputs.start, "is a displacement field, and no start", remedy)
+        return chain.matrix
+
+    def _head(self, scans: Scans, func_to_head: Chain) -> dict[str, Any]:
+        if scans.anatomy is not None:
+            return {"head": self.inputs.anatomy, "head_mask": self.given("anatomy_mask")}
+        from laminarflow.registration.normalisation import covers_whole_brain
+
+        brain = scans.sources[0]
+        brain = Image(brain.data, func_to_head.matrix @ brain.affine)
+        if scans.has_anatomical_space and covers_whole_brain(scans.target):
+            brain = scans.target
+        mask = Image(np.isfinite(brain.data), brain.affine)
+        return {
+            "head": write_image(self.path("head.nii.gz"), brain),
+            "head_mask": write_image(self.path("head_mask.nii.gz"), mask),
+        }
+
+    def _report(self, scans: Scans, result: Coregistration) -> None:
+        table = score_table({link.name: link.alignment for link in result.links})
+        path = write_table(self.path("scores.tsv"), table)
+        self.publish(path, "qc", role="registration_scores", desc="registration")
+        self.show("Registration scores", table=table, text=SCORE_LEGEND, quality=True)
+        final = result.links[-1].alignment
+        # Under trusted headers the picture of the layer borders shows the same contours.
+        is_shown = self.inputs.settings.method != "header" or final.score.is_poor
+        if scans.rim_is_functional or not (is_shown or self.given("supplied")):
+            return
+        # The first of several links is seen in the last, which contains it.
+        for index, link in enumerate(result.links[-2:]):
+            path = self.path(f"contours-{index}.png")
+            figure = plot_rim_over_scan(link.image, scans.rim, link.to_anatomy, path)
+            text = "The anatomy's borders should follow the tissues of the scan beneath them."
+            self.show(f"Registration: {link.name}", figure, text=text, quality=True)
+
+    def _describe(self, steps: tuple[str, ...]) -> None:
+        settings = self.inputs.settings
+        if steps == ("supplied",):
+            self.describe("A supplied transform aligned the functional scan with the anatomy.")
+        elif settings.method == "header" or steps[-1] in ("same acquisition", "already aligned"):
+            self.describe("The functional scan and the anatomy were taken as already aligned.")
+        else:
+            route = " by way of the anatomical slab" if "slab anatomy" in steps else ""
+            self.describe(
+                f"The mean functional image was registered to the anatomy{route} with ANTs "
+                f"({settings.transform}, mutual information; Avants et al., 2011).",
+                ANTS_REFERENCE,
+            )
+        if "boundary" in steps:
+            text = "This was refined rigidly on the white-matter boundary (Greve and Fischl, 2009)"
+            if steps[-1].startswith("distortion"):
+                text += (
+                    ", and then along the phase-encoding axis with a cubic B-spline field (knots "
+                    f"{settings.distortion_spacing_mm:g} mm apart) to absorb EPI distortion"
+                )
+            self.describe(f"{text}.", _BOUNDARY_REFERENCE)

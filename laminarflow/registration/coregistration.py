@@ -1,0 +1,218 @@
+"""From a participant's functional reference to their anatomy, through whatever images there are."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from laminarflow.errors import InputError, warn
+from laminarflow.io.grids import Grid, Image
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import masked, rim_as_anatomy
+from laminarflow.registration.scoring import score_alignment
+from laminarflow.registration.within_head import (
+    Alignment,
+    align_intensities,
+    refine_on_boundary,
+    stay_put,
+)
+from laminarflow.study.registration import RegistrationSettings
+
+
+@dataclass(frozen=True)
+class Link:
+    """One registration, for the report: ``image`` is the one whose points it maps."""
+
+    name: str
+    image: Image
+    alignment: Alignment
+    to_anatomy: Chain
+
+
+@dataclass
+class Scans:
+    """The images of one participant. Only ``reference`` and ``rim`` are always there.
+
+    Attributes
+    ----------
+    reference, brain_mask, t1epi
+        On the functional grid.
+    rim, anatomy, anatomy_mask
+        In anatomical space, unless ``rim_is_functional``.
+    slab_anatomy
+        A T1-like slab from the functional session, besides ``anatomy``.
+    rim_is_functional
+        Whether the rim was drawn on the functional images.
+    """
+
+    reference: Image
+    rim: Image
+    brain_mask: Image | None = None
+    t1epi: Image | None = None
+    anatomy: Image | None = None
+    anatomy_mask: Image | None = None
+    slab_anatomy: Image | None = None
+    rim_is_functional: bool = False
+
+    def __post_init__(self) -> None:
+        # A rim that is not marked as functional still gives itself away by its grid.
+        on_anatomy = self.anatomy is not None and _are_parallel(self.rim.grid, self.anatomy.grid)
+        self.rim_is_functional |= _lies_on(self.rim.grid, self.reference.grid) and not on_anatomy
+
+    @property
+    def has_anatomical_space(self) -> bool:
+        """Whether there is anything to register the functional scan to."""
+        return self.anatomy is not None or not self.rim_is_functional
+
+    @cached_property
+    def sources(self) -> list[Image]:
+        """The masked functional images, the one with more anatomical contrast first."""
+        return [masked(i, self.brain_mask) for i in (self.t1epi, self.reference) if i is not None]
+
+    @cached_property
+    def target(self) -> Image:
+        """The masked anatomy, or else the rim's tissues in its place."""
+        if self.anatomy is None:
+            return rim_as_anatomy(self.rim)
+        return masked(self.anatomy, self.anatomy_mask)
+
+
+@dataclass(frozen=True)
+class Coregistration:
+    """The chain from functional to anatomical points, and the links that it was made from."""
+
+    chain: Chain
+    links: list[Link] = field(default_factory=list)
+
+
+def coregister(
+    scans: Scans,
+    settings: RegistrationSettings | None = None,
+    supplied: Chain | None = None,
+    start: NDArray | None = None,
+    phase_direction: NDArray | None = None,
+    seed: int = 0,
+) -> Coregistration:
+    """Register the functional reference to the anatomy, and warn if the result is poor.
+
+    Parameters
+    ----------
+    scans : Scans
+    settings : RegistrationSettings, optional
+    supplied : Chain, optional
+        Functional to anatomical points. It is scored and used as it is.
+    start : (4, 4) array, optional
+        The same, as a start in place of the headers.
+    phase_direction : (3,) array, optional
+        The phase-encoding direction in the reference's world.
+    seed : int
+    """
+    settings = settings or RegistrationSettings()
+    if not scans.has_anatomical_space:
+        return Coregistration(Chain.identity())
+    initial = Chain.identity() if start is None else Chain.from_matrix(start)
+    if supplied is not None:
+        result = _trust(scans, supplied, "supplied")
+    elif settings.method == "header":
+        result = _trust(scans, initial, "headers" if start is None else "initial transform")
+    elif _anatomy_is_t1epi(scans):
+        result = _trust(scans, Chain.identity(), "same acquisition")
+    else:
+        result = _register(scans, settings, start, phase_direction, seed)
+    if result.links and result.links[-1].alignment.score.is_poor:
+        warn(
+            "Poor registration of the functional scan to the anatomy: only "
+            f"{result.links[-1].alignment.score.in_place:.0%} of it is in place, so cortical "
+            "depths may be wrong. Look at the contours. To correct it, align the two in ITK-SNAP "
+            "and name that file as [registration] initial_transform.",
+            severe=True,
+        )
+    return result
+
+
+def _trust(scans: Scans, chain: Chain, origin: str) -> Coregistration:
+    try:
+        source, target = scans.sources[0], scans.target
+    except InputError as error:
+        warn(f"The alignment with the anatomy could not be scored. {error}")
+        return Coregistration(chain)
+    alignment = Alignment(chain, score_alignment(source, target, chain), (origin,))
+    return Coregistration(chain, [Link("functional to anatomy", source, alignment, chain)])
+
+
+def _register(
+    scans: Scans,
+    settings: RegistrationSettings,
+    start: NDArray | None,
+    phase_direction: NDArray | None,
+    seed: int,
+) -> Coregistration:
+    attempts = []
+    for links in _routes(scans, settings, start, seed):
+        source, alignment = links[-1].image, links[-1].alignment
+        if settings.method == "boundary" and not scans.rim_is_functional:
+            axes = _phase_axes(source.grid, settings.distortion, phase_direction)
+            spacing_mm = settings.distortion_spacing_mm
+            alignment = refine_on_boundary(
+                alignment, source, scans.target, scans.rim, axes, spacing_mm, seed
+            )
+        initial = Chain.identity() if start is None else Chain.from_matrix(start)
+        alignment = stay_put(alignment, source, scans.target, initial)
+        attempts.append([*links[:-1], Link(links[-1].name, source, alignment, alignment.chain)])
+        if not alignment.score.is_poor:
+            break
+    best = max(attempts, key=lambda links: links[-1].alignment.score.in_place)
+    return Coregistration(best[-1].to_anatomy, best)
+
+
+def _routes(
+    scans: Scans, settings: RegistrationSettings, start: NDArray | None, seed: int
+) -> Iterator[list[Link]]:
+    """Yield ways to the anatomy, the most promising first; each ends with the whole chain."""
+    degrees, transform = settings.search_degrees, settings.transform
+    if scans.slab_anatomy is not None and start is None:
+        source, slab = scans.sources[0], masked(scans.slab_anatomy)
+        first = align_intensities(source, slab, None, transform, degrees, seed)
+        second = align_intensities(slab, scans.target, None, "rigid", degrees, seed)
+        chain = first.chain.then(second.chain)
+        whole = Alignment(chain, score_alignment(source, scans.target, chain), ("slab anatomy",))
+        yield [
+            Link("functional to slab anatomy", source, first, chain),
+            Link("slab anatomy to anatomy", slab, second, second.chain),
+            Link("functional to anatomy", source, whole, chain),
+        ]
+    for source in scans.sources:
+        direct = align_intensities(source, scans.target, start, transform, degrees, seed)
+        yield [Link("functional to anatomy", source, direct, direct.chain)]
+
+
+def _phase_axes(grid: Grid, choice: str, direction: NDArray | None) -> tuple[int, ...]:
+    if choice != "auto":
+        return () if choice == "none" else ("ijk".index(choice),)
+    if direction is not None:
+        return (int(np.abs(direction @ grid.affine[:3, :3] / grid.voxel_size).argmax()),)
+    extent = np.array(grid.shape) * grid.voxel_size
+    return tuple(axis for axis in range(3) if extent[axis] > 0.4 * extent.max())
+
+
+def _anatomy_is_t1epi(scans: Scans) -> bool:
+    """Whether the anatomy was made from the functional runs themselves."""
+    if scans.t1epi is None or scans.anatomy is None:
+        return False
+    return _lies_on(scans.anatomy.grid, scans.t1epi.grid) and (
+        score_alignment(scans.sources[0], scans.target, Chain.identity()).in_place > 0.9
+    )
+
+
+def _are_parallel(first: Grid, second: Grid) -> bool:
+    cosines = (first.affine[:3, :3] / first.voxel_size).T @ second.affine[:3, :3]
+    return bool(np.sort(np.abs(cosines / second.voxel_size), axis=1)[:, :2].max() < 2e-3)
+
+
+def _lies_on(part: Grid, whole: Grid) -> bool:
+    """Whether ``part`` could be a cropped or upsampled copy of ``whole``."""
+    voxels = whole.to_voxels(part.corners())
+    is_inside = ((voxels > -1.5) & (voxels < np.array(whole.shape) + 0.5)).all()
+    return bool(is_inside) and _are_parallel(part, whole)

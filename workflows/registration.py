@@ -1,0 +1,118 @@
+"""The registration stage: functional scan to anatomy and, if needed, to MNI space."""
+
+from pathlib import Path
+from typing import Any
+
+from laminarflow.interfaces.mni import ComposeToMni, RegisterToMni
+from laminarflow.interfaces.registration import RegisterFunctional
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline import engine as pe
+
+from laminarflow.errors import warn
+from laminarflow.io.names import fill_placeholders
+from laminarflow.io.participants import Participant
+from laminarflow.registration.itk_files import read_transform
+from laminarflow.study.schema import StudyFile
+
+_IMAGES = ["reference", "brain_mask", "t1epi", "rim", "anatomy", "anatomy_mask", "slab_anatomy"]
+_CHAINS = ["func_to_anat", "func_to_head", "func_to_mni", "mni_to_func"]
+_ANATOMY_GB = 1.0  # a 0.5 mm rim and a sub-millimetre head, with their working copies
+
+
+def init_registration_wf(participant: Participant, study: StudyFile, to_mni: bool) -> pe.Workflow:
+    """Build the stage that relates a participant's functional grid to the anatomy and MNI space.
+
+    Inputs: ``reference``, ``brain_mask``, ``t1epi``, and the anatomy stage's outputs.
+
+    Outputs, each a `Chain` file: ``func_to_anat`` (into the rim's space), ``func_to_head`` (into
+    the anatomical image's; the same unless the rim was drawn on the functional images), and with
+    `to_mni`, ``func_to_mni`` and ``mni_to_func``.
+    """
+    transforms = participant.supplied.transforms
+    direct = _directed(transforms, "func", "mni", "supplied")
+    inputnode = pe.Node(IdentityInterface(_IMAGES), name="inputnode")
+    outputnode = pe.Node(IdentityInterface(_CHAINS), name="outputnode")
+    functional = pe.Node(
+        _functional_step(participant, study, pass_on_head=to_mni and not direct),
+        name="register_functional",
+        mem_gb=_ANATOMY_GB + 200e-9 * participant.runs[0].grid.n_voxels,
+    )
+    connections = [
+        (inputnode, functional, [(name, name) for name in _IMAGES]),
+        (functional, outputnode, [("func_to_rim", "func_to_anat"), ("func_to_head",) * 2]),
+    ]
+    if to_mni:
+        supplied = direct or _directed(transforms, "anat", "mni", "supplied")
+        model = {"transform": study.registration.mni_transform, "seed": study.seed}
+        step = RegisterToMni(entities=participant.entities, **(supplied or model))
+        normalise = pe.Node(step, name="register_to_mni", mem_gb=_ANATOMY_GB)
+        compose = pe.Node(ComposeToMni(entities=participant.entities), name="compose_to_mni")
+        connections += [
+            (normalise, compose, [("mni_to_head", "mni_to_head")]),
+            (compose, outputnode, [("func_to_mni", "func_to_mni"), ("mni_to_func", "mni_to_func")]),
+        ]
+        if direct:  # the functional reference takes the place of the head
+            connections += [
+                (inputnode, normalise, [("reference", "head"), ("brain_mask", "head_mask")])
+            ]
+        else:
+            connections += [
+                (functional, normalise, [("head", "head"), ("head_mask", "head_mask")]),
+                (functional, compose, [("func_to_head", "func_to_head")]),
+            ]
+    workflow = pe.Workflow(name="registration")
+    workflow.connect(connections)
+    return workflow
+
+
+def _functional_step(
+    participant: Participant, study: StudyFile, pass_on_head: bool
+) -> RegisterFunctional:
+    supplied, settings = participant.supplied, study.registration
+    starts = dict(supplied.initial_transforms)
+    if settings.initial_transform:
+        path = fill_placeholders(settings.initial_transform, participant.entities)
+        if path.exists() or path == settings.initial_transform:
+            starts["anat", "func"] = path
+        else:
+            warn(f"{path}: does not exist, so registration starts from the headers.")
+    unused = {"initial_transform": None, "mni_transform": "syn"}  # they must not cause a rerun
+    return RegisterFunctional(
+        entities=participant.entities,
+        settings=settings.model_copy(update=unused),
+        seed=study.seed,
+        rim_is_functional=supplied.in_functional_space,
+        rim_is_layers=supplied.layers is not None,
+        phase_direction=_phase_direction(participant),
+        pass_on_head=pass_on_head,
+        **_directed(supplied.transforms, "anat", "func", "supplied"),
+        **_directed(starts, "anat", "func", "start"),
+    )
+
+
+def _directed(
+    files: dict[tuple[str, str], Path], source: str, target: str, field: str
+) -> dict[str, Any]:
+    """A step's inputs for the file that resamples `source` to `target`, or for its opposite."""
+    for link, invert in (((source, target), False), ((target, source), True)):
+        if link in files:
+            read_transform(files[link])  # a bad file is reported before any work starts
+            return {field: str(files[link]), f"invert_{field}": invert}
+    return {}
+
+
+def _phase_direction(participant: Participant) -> list[float]:
+    """The runs' phase-encoding direction as a world vector; empty if no sidecar gives it."""
+    directions = []
+    for run in participant.runs:
+        code = str(run.metadata.get("PhaseEncodingDirection", ""))
+        if code.rstrip("-") in ("i", "j", "k"):
+            axis, sign = "ijk".index(code[0]), -1 if code.endswith("-") else 1
+            directions.append(sign * run.grid.affine[:3, axis] / run.grid.voxel_size[axis])
+    if any(direction @ directions[0] < 0.7 for direction in directions):
+        warn(
+            "The runs differ in PhaseEncodingDirection, so their distortions differ, but one "
+            "registration serves them all. Analyse each direction on its own.",
+            severe=True,
+        )
+    return directions[0].round(6).tolist() if directions else []
