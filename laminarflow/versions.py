@@ -28,7 +28,7 @@ def package_versions() -> dict[str, str]:
 
 @cache
 def code_digest(module: str) -> str:
-    """Changes with the release, with `module` or any of ours that it imports, or their libraries."""
+    """Changes with the release, with `module` and ours that it imports, or their libraries."""
     seen: dict[str, str] = {}
     pending = [module]
     while pending:

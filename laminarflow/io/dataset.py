@@ -36,9 +36,10 @@ class Dataset:
         settings: InputSettings,
         labels: Sequence[str] | None = None,
         derivatives: Sequence[Path] = (),
+        out_dir: Path | None = None,
     ) -> None:
         self.layout = Layout(root, labels)
-        self.derivatives = DerivativeFolders([*derivatives, *settings.derivatives])
+        self.derivatives = DerivativeFolders([*derivatives, *settings.derivatives], out_dir)
         self._settings = settings
         self._attributes = self.layout.attributes()
 

@@ -49,7 +49,7 @@ class Layout:
         return Scan(path, entities, suffix, metadata, tuple(sidecars))
 
     def inherited(self, path: Path, suffix: str, extension: str, free: str = "") -> list[Path]:
-        """Files of a kind that apply to `path`, most general first, whatever their entity `free`."""
+        """Files of a kind that apply to `path`, most general first; entity `free` may differ."""
         entities = split_name(path)[0]
         folders = [self.root / part for part in reversed(path.relative_to(self.root).parents)]
         found = []

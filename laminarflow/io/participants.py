@@ -39,6 +39,8 @@ class Run(Scan):
         As `read_events` returns them; no rows if the run has none.
     preprocessed, confounds
         This run's series and confounds table from another pipeline, if supplied.
+    partner
+        The file with the other contrast, if a VASO run is split in two.
     """
 
     tr: float
@@ -49,6 +51,7 @@ class Run(Scan):
     physio: tuple[Scan, ...] = ()
     preprocessed: Path | None = None
     confounds: Path | None = None
+    partner: "Run | None" = None
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,17 @@ _ANATOMICAL_SPACES = ("anat", "t1w", "unit1")
 
 
 class DerivativeFolders:
-    """Folders of supplied derivatives. For each kind of file, the first that has one wins."""
+    """Folders of supplied derivatives. For each kind of file, the first that has one wins.
 
-    def __init__(self, roots: Sequence[Path]) -> None:
+    The folder `skip` is not searched: a run's own output may lie among the others.
+    """
+
+    def __init__(self, roots: Sequence[Path], skip: Path | None = None) -> None:
         self.roots = list(roots)
         for root in self.roots:
             if not root.is_dir():
                 raise InputError(root, "is not a folder of derivatives", "Check the path")
-        self._entries = [_entries_by_subject(root) for root in self.roots]
+        self._entries = [_entries_by_subject(root, skip) for root in self.roots]
 
     def supplied(self, label: str) -> Supplied:
         rim = self._one(label, "rim", lambda path: _is_native_image(path, "rim"))
@@ -96,11 +99,13 @@ class DerivativeFolders:
         return {link: path for link, path in found.items() if path}
 
 
-def _entries_by_subject(root: Path) -> dict[str, list[Path]]:
+def _entries_by_subject(root: Path, skip: Path | None) -> dict[str, list[Path]]:
     """Files and folders named ``sub-<label>…``, in `root` or just below, as ``freesurfer/``."""
     entries: dict[str, list[Path]] = {}
 
     def visit(path: Path, depth: int) -> None:
+        if path == skip:
+            return
         match = re.match(r"sub-([^_.]+)", path.name)
         if match:
             entries.setdefault(match[1], []).append(path)

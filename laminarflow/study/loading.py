@@ -74,6 +74,13 @@ def _validated(content: dict[str, Any], source: object, folder: Path) -> StudyFi
     for name in names[1:]:
         own = _model(_with_defaults(content, [name]), source, folder)
         study._depth_by_study[name] = own.depth
+    written = {key: set(v) if isinstance(v, dict) else True for key, v in content.items()}
+    study._as_written = study.model_dump(
+        mode="json",
+        include=written,
+        exclude={"slurm"},
+        exclude_unset=True,  # type: ignore[arg-type]
+    )
     _warn_about_choices(content, study, source)
     return study
 

@@ -17,6 +17,7 @@ from laminarflow.study.preprocessing import PreprocessingSettings
 from laminarflow.study.regions import RegionSettings
 from laminarflow.study.registration import RegistrationSettings
 from laminarflow.study.settings import OneOrMore, Settings
+from laminarflow.study.slurm import SlurmSettings
 
 FORMAT_VERSION = 1
 
@@ -55,6 +56,7 @@ class StudyFile(Settings):
     registration: RegistrationSettings = _defaults(RegistrationSettings)
     depth: DepthSettings = _defaults(DepthSettings)
     regions: dict[str, RegionSettings] = Field({})
+    slurm: SlurmSettings = _defaults(SlurmSettings)
 
     profile: profile_section.ProfileSettings = _defaults(profile_section.ProfileSettings)
     vaso_trials: vaso_trials_section.VasoTrialsSettings = _defaults(
@@ -70,6 +72,12 @@ class StudyFile(Settings):
     )
 
     _depth_by_study: dict[str, DepthSettings] = PrivateAttr(default_factory=dict)
+    _as_written: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def as_written(self) -> dict[str, Any]:
+        """The keys that the user set, with absolute paths; `load_study` takes them again."""
+        return self._as_written
 
     def for_study(self, name: str) -> "StudyFile":
         """The settings as one study sees them: each has its own published depth bins."""

@@ -1,0 +1,79 @@
+"""One participant's graph: the shared stages, then each study."""
+
+from laminarflow.interfaces.events import WriteEvents
+from laminarflow.workflows.anatomy import init_anatomy_wf
+from laminarflow.workflows.confounds import init_confounds_wf
+from laminarflow.workflows.depth import init_depth_wf
+from laminarflow.workflows.graphs import connect_by_name, renamed
+from laminarflow.workflows.motion import init_motion_wf
+from laminarflow.workflows.regions import init_regions_wf
+from laminarflow.workflows.registration import init_registration_wf
+from laminarflow.workflows.registry import study_graph
+from nipype import IdentityInterface, Node, Workflow
+
+from laminarflow.errors import Findings
+from laminarflow.io.participants import Participant
+from laminarflow.regions.resolve import check_regions
+from laminarflow.study.regions import regions_need_mni
+from laminarflow.study.schema import StudyFile, section_of
+
+
+def regrouped(participant: Participant, study: StudyFile) -> Participant:
+    """The participant with runs as the studies want them, such as split VASO runs joined."""
+    for graph in map(study_graph, study.study):
+        participant = graph.regroup(participant, study) if graph.regroup else participant
+    return participant
+
+
+def init_participant_wf(participant: Participant, study: StudyFile) -> Workflow:
+    """Build the graph, raising together all that is wrong with the participant's input.
+
+    A stage's inputs are connected to the outputs of the same name of the stages before it.
+    """
+    graphs = {name: study_graph(name) for name in study.study}
+    to_mni = regions_need_mni(study.regions) or any(
+        graph.needs_mni(study) if callable(graph.needs_mni) else graph.needs_mni
+        for graph in graphs.values()
+    )
+    builders = {
+        "events": init_events_wf,
+        "motion": next((g.motion for g in graphs.values() if g.motion), init_motion_wf),
+        "anatomy": init_anatomy_wf,
+        "registration": lambda *given: init_registration_wf(*given, to_mni),
+        "depth": init_depth_wf,
+        "regions": init_regions_wf,
+        "confounds": init_confounds_wf,
+    }
+    findings = Findings()
+    workflow = Workflow(f"sub_{participant.label}")
+    shared: list[Workflow] = []
+    with findings.check():
+        check_regions(study.regions, participant.label)
+    for name, build in builders.items():
+        with findings.check():
+            stage = renamed(build(participant, study), name)
+            connect_by_name(workflow, stage, shared)
+            shared.append(stage)
+    for name, graph in graphs.items():
+        with findings.check():
+            if graph.check:
+                graph.check(participant, study.for_study(name))
+            if graph.participant:
+                stage = graph.participant(participant, study.for_study(name))
+                connect_by_name(workflow, renamed(stage, section_of(name)), shared)
+    findings.raise_any()
+    return workflow
+
+
+def init_events_wf(participant: Participant, study: StudyFile) -> Workflow:
+    """Output ``events``: a clean table for each run, with no rows if the run has none."""
+    write = WriteEvents(
+        entities=participant.entities,
+        run_entities=participant.run_entities,
+        tables=[run.events.to_dict("list") for run in participant.runs],
+        source_files=[str(path) for run in participant.runs for path in run.event_files],
+    )
+    outputnode = Node(IdentityInterface(["events"]), name="outputnode")
+    workflow = Workflow("events")
+    workflow.connect([(Node(write, name="write"), outputnode, [("events", "events")])])
+    return workflow

@@ -1,0 +1,184 @@
+"""Building every graph of a job, and with that checking its input, before any work starts."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from laminarflow.workflows.fingerprint import altered_outputs, changed_settings, fingerprint
+from laminarflow.workflows.graphs import renamed
+from laminarflow.workflows.job import Job, Task
+from laminarflow.workflows.participant import init_participant_wf, regrouped
+from laminarflow.workflows.registry import study_graph
+from nipype import Workflow
+
+from laminarflow.errors import Findings, InputError, LaminarflowError, collect_warnings, warn
+from laminarflow.io.outputs import GROUP, ParticipantOutputs, read_manifest
+from laminarflow.io.participants import Participant
+from laminarflow.study.loading import load_study
+from laminarflow.study.schema import section_of
+
+_RERUN = "Run the participant level again, or leave them out with --participant-label"
+
+
+@dataclass
+class Plan:
+    """The graphs that can run, and by owner why the others cannot."""
+
+    tasks: list[Task] = field(default_factory=list)
+    participants: dict[str, Participant] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+def plan_participants(job: Job) -> Plan:
+    """A graph for each participant; one participant's bad file does not stop the others."""
+    plan = Plan()
+    for label in job.dataset.layout.labels:
+        owner = f"sub-{label}"
+        try:
+            with collect_warnings() as notes:
+                participant = job.dataset.participant(label)
+                if participant.runs:
+                    participant = regrouped(participant, job.study)
+                    workflow = init_participant_wf(participant, job.study)
+        except LaminarflowError as error:
+            plan.failures[owner] = str(error)
+            continue
+        if participant.runs:
+            plan.participants[owner] = participant
+            overview = _overview(participant)
+            plan.tasks.append(Task(job, owner, workflow, overview, notes, _files(participant)))
+        elif job.labels:
+            plan.failures[owner] = str(_no_runs(job, owner))
+        else:
+            warn(f"{owner} has no functional run to analyse, and is left out.")
+    if not plan.tasks and not plan.failures:
+        raise _no_runs(job, "")
+    return plan
+
+
+def plan_group(job: Job) -> Plan:
+    """The group's graph, from the participants whose results are whole and current."""
+    with collect_warnings() as notes:
+        plan = plan_participants(job)
+        manifests = _current_manifests(job, plan)
+        _warn_about_participants(plan, manifests)
+        workflow = Workflow(GROUP)
+        for name in job.study.study:
+            outputs = [
+                ParticipantOutputs(plan.participants[owner], job.out_dir, manifest, name)
+                for owner, manifest in manifests.items()
+            ]
+            stage = study_graph(name).group(outputs, job.study.for_study(name))
+            workflow.add_nodes([renamed(stage, section_of(name))])
+    overview = [["participant", "runs", "warnings"]] + [
+        [owner, str(len(plan.participants[owner].runs)), str(len(manifest["Warnings"]))]
+        for owner, manifest in manifests.items()
+    ]
+    first = next(iter(manifests.values()))
+    methods = {"methods": first["Methods"], "references": first["References"]}
+    return Plan([Task(job, GROUP, workflow, overview, notes, earlier_methods=methods)])
+
+
+def _current_manifests(job: Job, plan: Plan) -> dict[str, dict[str, Any]]:
+    for owner, reason in plan.failures.items():
+        warn(f"{owner} is left out: {reason}", severe=True)
+    findings = Findings()
+    manifests = {}
+    for task in plan.tasks:
+        with findings.check():
+            manifest = read_manifest(job.out_dir, task.owner)
+            if manifest is None:
+                warn(f"{task.owner} is left out: it has no finished results.", severe=True)
+            else:
+                _refuse_outdated(task, plan.participants[task.owner], manifest)
+                manifests[task.owner] = manifest
+    findings.raise_any()
+    if not manifests:
+        reasons = "".join(f" ({owner}: {why})" for owner, why in list(plan.failures.items())[:1])
+        raise InputError(
+            job.out_dir, f"has no participant's results{reasons}", "Run the participant level first"
+        )
+    releases = {manifest["Versions"]["laminarflow"] for manifest in manifests.values()}
+    if len(releases) > 1:
+        raise InputError(job.out_dir, f"mixes the releases {', '.join(sorted(releases))}", _RERUN)
+    return manifests
+
+
+def _refuse_outdated(task: Task, participant: Participant, manifest: dict[str, Any]) -> None:
+    job = task.job
+    if task.fingerprint != manifest["Fingerprint"]:
+        # Other code or a setting of the group level may be all that differs, and neither counts.
+        if not _builds_the_same_graph(task, participant, manifest["StudyFile"]):
+            changes = "; ".join(changed_settings(manifest["Settings"], job.settings)[:4])
+            cause = f"was processed with other settings ({changes or 'see its manifest'})"
+            raise InputError(task.owner, cause, _RERUN)
+        now, then = task.inputs, manifest["Inputs"]
+        changed = [uri for uri in now if now[uri] not in then.values()]
+        changed += [uri for uri in then if then[uri] not in now.values()]
+        if changed:
+            cause = f"was processed from other input ({changed[0]} is new, changed or not given)"
+            raise InputError(task.owner, cause, f"Give the same --derivatives. {_RERUN}")
+    if altered := altered_outputs(manifest, job.out_dir, roles_only=True):
+        raise InputError(job.out_dir / altered[0], "is missing or was changed", _RERUN)
+
+
+def _builds_the_same_graph(task: Task, participant: Participant, written: dict[str, Any]) -> bool:
+    if written == task.job.study.as_written:
+        return True
+    try:
+        with collect_warnings():
+            earlier = load_study(written)
+            same_runs = _run_choice(earlier) == _run_choice(task.job.study)
+            graph = init_participant_wf(participant, earlier)
+            return same_runs and fingerprint(graph) == task.fingerprint
+    except LaminarflowError:
+        return False
+
+
+def _run_choice(study: Any) -> dict[str, Any]:
+    """What of ``[input]`` shapes a participant without showing in the list of its files."""
+    return study.input.model_dump(include={"repetition_time", "condition_column", "events"})
+
+
+def _warn_about_participants(plan: Plan, manifests: dict[str, dict[str, Any]]) -> None:
+    counts = {owner: len(plan.participants[owner].runs) for owner in manifests}
+    usual = max(Counter(counts.values()).items(), key=lambda item: (item[1], item[0]))[0]
+    for owner, manifest in manifests.items():
+        if counts[owner] < usual:
+            warn(f"{owner} has {counts[owner]} runs, where most participants have {usual}.")
+        for message, severe in manifest["Warnings"].items():
+            if severe:
+                warn(f"{owner}: {message}", severe=True)
+
+
+def _no_runs(job: Job, owner: str) -> InputError:
+    return InputError(
+        job.bids_dir / owner,
+        "has no _bold or _cbv series that the study selects",
+        "Check the func/ folders, and `select` and `exclude` under [input]",
+    )
+
+
+def _files(participant: Participant) -> list[Path]:
+    """What was read for the runs while building, which no node may name."""
+    scans = [s for run in participant.runs for s in (run, run.partner, *run.physio) if s]
+    return [path for scan in scans for path in (scan.path, *scan.sidecars)]
+
+
+def _overview(participant: Participant) -> list[list[str]]:
+    rows = [["what", "file", "details"]]
+    for run in participant.runs:
+        size = "×".join(map(str, run.grid.shape))
+        voxel = "×".join(f"{mm:.3g}" for mm in run.grid.voxel_size)
+        conditions = ", ".join(sorted(set(run.events["trial_type"]))[:8])
+        events = f"{len(run.events)} events ({conditions})" if conditions else "no events"
+        details = f"{run.n_volumes} volumes of {size} at {voxel} mm, TR {run.tr:g} s, {events}"
+        rows.append(["run", run.path.name, details])
+        extras = [run.partner and run.partner.path, run.preprocessed, run.confounds]
+        rows += [["  with", p.name, ""] for p in (*extras, *(s.path for s in run.physio)) if p]
+    rows += [["anatomy", scan.path.name, ""] for scan in participant.anatomical]
+    rows += [
+        ["supplied", str(path), kind] for kind, path in participant.supplied.described().items()
+    ]
+    return rows
