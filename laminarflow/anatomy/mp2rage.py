@@ -1,0 +1,156 @@
+"""MP2RAGE (Marques et al. 2010): the UNI image, and T1 by look-up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from laminarflow.anatomy.protocol import Mp2rageProtocol
+from laminarflow.errors import InputError, warn
+from laminarflow.io.grids import Image, resample
+from laminarflow.typing import NDArray
+
+_T1_SECONDS = np.geomspace(0.05, 6.0, 2000)
+_B1_LEVELS = np.arange(0.2, 2.001, 0.02)
+_ROUNDING = 1 / 4095
+_UNI_RANGES = ((-0.5, 0.5), (0.0, 1.0), (0.0, 4095.0), (-2048.0, 2047.0))
+
+
+def combine_inversions(magnitudes: Sequence[Image], phases: Sequence[Image]) -> Image:
+    """Compute UNI, from -0.5 to 0.5, from the magnitude and phase of both inversions.
+
+    Phases may be in radians, or in any unit in which together they span a full turn.
+    """
+    first = magnitudes[0]
+    for image in (magnitudes[1], *phases):
+        if not image.grid.matches(first.grid):
+            raise InputError(
+                image.source,
+                f"is not on the grid of {first.source or 'the first inversion'}",
+                "Give the magnitudes and phases of one scan, as the scanner wrote them.",
+            )
+    span = max(np.nanmax(p.data) for p in phases) - min(np.nanmin(p.data) for p in phases)
+    to_radians = 1.0 if span < 2.1 * np.pi else 2 * np.pi / span
+    s1, s2 = first.data, magnitudes[1].data
+    product = s1 * s2 * np.cos((phases[0].data - phases[1].data) * to_radians)
+    energy = s1**2 + s2**2
+    uni = np.divide(product, energy, out=np.full(s1.shape, -0.5, np.float32), where=energy > 0)
+    return Image(uni, first.affine, first.source)
+
+
+def scale_uni(uni: Image) -> Image:
+    """Bring UNI to -0.5..0.5 from whichever scale it is stored in."""
+    values = uni.data[np.isfinite(uni.data)]
+    darkest, brightest = np.percentile(values, [0.1, 99.9]) if values.size else (0.0, 0.0)
+    for low, high in _UNI_RANGES:
+        slack = 0.1 * (high - low)  # interpolation overshoots
+        fits = low - slack <= darkest < brightest <= high + slack
+        if fits and brightest > (low + high) / 2:
+            scaled = np.clip((uni.data - low) / (high - low) - 0.5, -0.5, 0.5)
+            return Image(scaled.astype(np.float32), uni.affine, uni.source)
+    raise InputError(
+        uni.source,
+        f"has values from {darkest:g} to {brightest:g}, which is no UNI scale",
+        "Give the UNI image as the scanner wrote it (0 to 4095), or from -0.5 to 0.5.",
+    )
+
+
+def inversion_signals(
+    t1: NDArray, protocol: Mp2rageProtocol, b1: float = 1.0
+) -> tuple[NDArray, NDArray]:
+    """The steady-state signals of both readouts, per unit magnetisation, for T1 in seconds."""
+    angles = np.deg2rad(protocol.flip_angles) * b1
+    decay = np.exp(-protocol.excitation_tr / t1)
+
+    def recover(m: NDArray, seconds: float) -> NDArray:
+        return 1 + (m - 1) * np.exp(-seconds / t1)
+
+    def excite(m: NDArray, angle: float, shots: float) -> NDArray:
+        kept = np.cos(angle) * decay
+        limit = (1 - decay) / (1 - kept)
+        return limit + (m - limit) * kept**shots
+
+    def cycle(m: NDArray) -> tuple[NDArray, list[NDArray]]:
+        m, signals = -protocol.inversion_efficiency * m, []
+        for angle, pause in zip(angles, protocol.pauses, strict=False):
+            m = excite(recover(m, pause), angle, protocol.shots[0])
+            signals.append(np.sin(angle) * m)
+            m = excite(m, angle, protocol.shots[1])
+        return recover(m, protocol.pauses[2]), signals
+
+    # A cycle is linear in the magnetisation it starts from, so two runs give its fixed point.
+    offset = cycle(np.zeros_like(t1))[0]
+    gain = cycle(np.ones_like(t1))[0] - offset
+    first, second = cycle(offset / (1 - gain))[1]
+    return first, second
+
+
+def t1_from_uni(uni: Image, protocol: Mp2rageProtocol, b1: Image | None = None) -> Image:
+    """Look up T1 for each voxel of a UNI image.
+
+    Parameters
+    ----------
+    uni
+        Stored as 0..4095, 0..1 or -0.5..0.5.
+    protocol
+        The scan's timing.
+    b1
+        Actual over nominal flip angle, as a ratio or in percent, on any grid. It scales the
+        flip angles (Marques and Gruetter 2013); the inversion is taken as adiabatic.
+
+    Returns
+    -------
+    Image
+        T1 in seconds. It is NaN where no T1 gives the voxel's value or B1 is unknown. A T1 too
+        long for the protocol, as in CSF, cannot be told from a shorter one with the same UNI.
+    """
+    values = scale_uni(uni).data
+    if b1 is None:
+        t1 = _look_up(values, protocol, 1.0)
+    else:
+        t1 = _look_up_with_b1(values, protocol, relative_b1(b1, uni))
+    if (lost := np.count_nonzero(np.isnan(t1))) > 0.01 * t1.size:
+        warn(
+            f"{uni.source or 'UNI'}: {lost / t1.size:.0%} of the voxels have no T1 (NaN): they "
+            "lie outside the protocol's range or the B1 map, as background does."
+        )
+    return Image(t1.astype(np.float32), uni.affine, uni.source)
+
+
+def _look_up(values: NDArray, protocol: Mp2rageProtocol, b1: float) -> NDArray:
+    first, second = inversion_signals(_T1_SECONDS, protocol, b1)
+    curve = first * second / (first**2 + second**2)
+    # Only the stretch over which UNI falls with T1 can be inverted.
+    stop = int(np.argmin(curve)) + 1
+    start = int(np.argmax(curve[:stop]))
+    curve, times = curve[start:stop][::-1], _T1_SECONDS[start:stop][::-1]
+    in_range = (values >= curve[0] - _ROUNDING) & (values <= curve[-1] + _ROUNDING)
+    return np.where(in_range, np.interp(values, curve, times), np.nan)
+
+
+def _look_up_with_b1(values: NDArray, protocol: Mp2rageProtocol, b1: NDArray) -> NDArray:
+    t1 = np.full(values.shape, np.nan, dtype=np.float32)
+    for low, high in zip(_B1_LEVELS, _B1_LEVELS[1:], strict=False):
+        here = (b1 >= low) & (b1 < high)
+        share = (b1[here] - low) / (high - low)
+        below, above = (_look_up(values[here], protocol, level) for level in (low, high))
+        t1[here] = below + share * (above - below)
+    return t1
+
+
+def relative_b1(b1: Image, target: Image) -> NDArray:
+    """A B1 map as a ratio on the target's grid; NaN where it is unknown."""
+    known = np.where(b1.data > 0, b1.data, np.nan).astype(np.float32)
+    moved = resample(Image(known, b1.affine, b1.source), target.grid, fill=np.nan).data
+    if not np.isfinite(moved).any():
+        raise InputError(
+            b1.source, "has no values where the UNI image lies", "Give the same session's B1 map."
+        )
+    typical = float(np.nanmedian(moved))
+    for unit in (1.0, 100.0):
+        if 0.3 < typical / unit < 2:
+            return moved / unit
+    raise InputError(
+        b1.source,
+        f"has a median of {typical:g}, which is neither a ratio nor a percentage",
+        "Divide it by the value that stands for the nominal flip angle.",
+    )

@@ -1,0 +1,133 @@
+"""Regridding, smoothing and morphology in millimetres, along an image's own axes."""
+
+import numpy as np
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
+from scipy import ndimage
+
+from laminarflow.io.grids import Grid, Image
+from laminarflow.typing import NDArray
+
+
+def to_ras_order(image: Image) -> Image:
+    """Swap and flip the axes to lie nearest RAS, so that storage order cannot affect a result."""
+    image = _reordered(image, io_orientation(image.affine))
+    return Image(np.ascontiguousarray(image.data), image.affine, image.source)
+
+
+def _reordered(image: Image, orientation: NDArray) -> Image:
+    data = apply_orientation(image.data, orientation)
+    return Image(data, image.affine @ inv_ornt_aff(orientation, image.data.shape), image.source)
+
+
+def crop(image: Image, mask: NDArray, margin_mm: float) -> Image:
+    """The box around a mask, which is on the image's grid and not empty."""
+    (box,) = ndimage.find_objects(mask.astype(np.uint8))
+    margin = np.ceil(margin_mm / np.asarray(image.grid.voxel_size)).astype(int)
+    box = [slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margin, strict=True)]
+    affine = image.affine.copy()
+    affine[:, 3] = image.affine @ [*(s.start for s in box), 1]
+    return Image(image.data[tuple(box)].copy(), affine, image.source)
+
+
+def cubic_grid(grid: Grid, voxel_mm: float) -> Grid:
+    """A grid of cubic voxels with the same axes, centre and extent."""
+    step = voxel_mm / np.asarray(grid.voxel_size)
+    shape = np.maximum(np.round(np.array(grid.shape) / step), 1).astype(int)
+    scaling = np.diag([*step, 1.0])
+    scaling[:3, 3] = (np.array(grid.shape) - 1 - (shape - 1) * step) / 2
+    return Grid((int(shape[0]), int(shape[1]), int(shape[2])), grid.affine @ scaling)
+
+
+def regrid(image: Image, grid: Grid, order: int = 1) -> Image:
+    """Move to a grid whose axes are parallel to the image's, in any order, an axis at a time.
+
+    This is many times faster than general resampling. With ``order`` above 0, coarser voxels
+    average what they cover. Edge values continue beyond the image.
+    """
+    image = _reordered(image, io_orientation(np.linalg.inv(grid.affine) @ image.affine))
+    mapping = np.linalg.inv(image.affine) @ grid.affine
+    data = image.data
+    for axis in np.argsort(-np.diag(mapping)[:3]):
+        step, size = mapping[axis, axis], data.shape[axis]
+        positions = np.clip(mapping[axis, 3] + step * np.arange(grid.shape[axis]), 0, size - 1)
+        if order == 0:
+            data = data.take(np.floor(positions + 0.499).astype(int), axis)
+            continue
+        weights = _weights(positions, size, step, order)
+        data = np.moveaxis(np.tensordot(weights, data.astype(np.float32), (1, axis)), 0, axis)
+    return Image(np.ascontiguousarray(data), grid.affine, image.source)
+
+
+def _weights(positions: NDArray, size: int, step: float, order: int) -> NDArray:
+    """The (new, old) matrix of one axis."""
+    if step > 1.01:
+        weights = np.clip((step + 1) / 2 - np.abs(positions[:, None] - np.arange(size)), 0, 1)
+        return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    columns = [
+        ndimage.map_coordinates(impulse, [positions], order=order, mode="nearest")
+        for impulse in np.eye(size)
+    ]
+    weights = np.stack(columns, axis=1)
+    weights[np.abs(weights) < 1e-6] = 0  # denormal products are very slow
+    return weights.astype(np.float32)
+
+
+def coarsen(image: Image, voxel_mm: float) -> Image:
+    """Average into cubic voxels."""
+    return regrid(image, cubic_grid(image.grid, voxel_mm))
+
+
+def local_mean(image: Image, where: NDArray, sigma_mm: float) -> NDArray:
+    """The Gaussian-weighted mean of the chosen voxels around every voxel.
+
+    Far from any chosen voxel it tends to their overall mean.
+    """
+    voxel_mm = sigma_mm / 2
+    weight = coarsen(Image(where, image.affine), voxel_mm)
+    total = coarsen(Image(np.where(where, image.data, 0), image.affine), voxel_mm).data
+    overall = total.sum() / max(weight.data.sum(), 1e-12)
+    pull = 1e-3
+    mean = (ndimage.gaussian_filter(total, 2.0) + pull * overall) / (
+        ndimage.gaussian_filter(weight.data, 2.0) + pull
+    )
+    return regrid(Image(mean, weight.affine), image.grid).data
+
+
+def dilate(mask: NDArray, radius_mm: float, voxel_size: NDArray | float) -> NDArray:
+    """Grow by a ball."""
+    # A squared distance separates into the three axes, and only near voxels matter.
+    squared = np.where(mask, np.float32(0), np.float32(np.inf))
+    for axis, size in enumerate(np.broadcast_to(voxel_size, 3)):
+        before = np.moveaxis(squared, axis, 0)
+        squared = squared.copy()
+        after = np.moveaxis(squared, axis, 0)
+        for shift in range(1, int(radius_mm / size + 1e-3) + 1):
+            cost = np.float32((shift * size) ** 2)
+            np.minimum(after[shift:], before[:-shift] + cost, out=after[shift:])
+            np.minimum(after[:-shift], before[shift:] + cost, out=after[:-shift])
+    return squared <= radius_mm**2 + 1e-2
+
+
+def erode(mask: NDArray, radius_mm: float, voxel_size: NDArray | float) -> NDArray:
+    """Shrink by a ball; the edge of the image does not count as outside."""
+    return ~dilate(~mask, radius_mm, voxel_size)
+
+
+def large_parts(mask: NDArray, share: float = 1.0) -> NDArray:
+    """The connected parts that have at least this share of the largest one's size."""
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels[mask], minlength=1)
+    return (sizes >= max(share * sizes.max(), 1))[labels]
+
+
+def parts_touching(mask: NDArray, seeds: NDArray) -> NDArray:
+    """The connected parts that hold a seed."""
+    labels, count = ndimage.label(mask)
+    chosen = np.zeros(count + 1, dtype=bool)
+    chosen[labels[seeds & mask]] = True
+    return chosen[labels]
+
+
+def fill_holes(mask: NDArray) -> NDArray:
+    """Fill cavities; those that a slab cuts open count as cavities too."""
+    return ~large_parts(~mask, share=0.05)
