@@ -1,12 +1,14 @@
 """From a dataset's files and the study's ``[input]`` section to checked participants."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
-from laminarflow.errors import Findings, InputError, did_you_mean, warn
+from laminarflow.errors import Findings, InputError, collect_warnings, did_you_mean, warn
 from laminarflow.io.events import check_events, no_events, read_events
 from laminarflow.io.headers import LONGEST_TR_SECONDS, Header, read_header
 from laminarflow.io.layout import Layout
@@ -61,7 +63,8 @@ class Dataset:
             supplied = self.derivatives.supplied(label)
         findings.raise_any()
         runs.sort(key=lambda run: run_order(run.entities))
-        return Participant(label, runs, anatomical, supplied, self._attributes.get(label, {}))
+        attributes = self._attributes.get(label, {})
+        return Participant(label, runs, anatomical, supplied, attributes, lambda: self._conditions)
 
     def check_selectors(self) -> None:
         """Refuse a filter's key that no run has, since a misspelt filter would do nothing."""
@@ -69,19 +72,36 @@ class Dataset:
         selectors = [settings.select, *settings.exclude, *(e.where for e in settings.events)]
         known = {*RUN_ENTITIES, *_LONG_NAMES, "suffix"}
         unknown = {key for selector in selectors for key in selector} - known
-        paths = (path for label in self.layout.labels for path in self._functional_images(label))
-        while unknown and (path := next(paths, None)):
-            with Findings().check():  # a broken sidecar is reported with its participant
-                scan = self.layout.scan(path)
-                known |= {*scan.entities, *scan.metadata}
-                unknown -= known
+        scans = self._all_scans()
+        while unknown and (scan := next(scans, None)):
+            known |= {*scan.entities, *scan.metadata}
+            unknown -= known
         for key in sorted(unknown):
             raise InputError(
                 "[input]", f"no run has the entity or sidecar key '{key}'", did_you_mean(key, known)
             )
 
-    def _functional_images(self, label: str) -> list[Path]:
-        named = ((path, *split_name(path)) for path in self.layout.images(label, "func"))
+    def _all_scans(self) -> Iterator[Scan]:
+        """Every participant's readable series; a broken one is reported with its participant."""
+        is_whole = self.layout.labels == self.layout.all_labels
+        layout = self.layout if is_whole else Layout(self.layout.root)
+        for label in layout.labels:
+            for path in self._functional_images(label, layout):
+                with suppress(InputError):
+                    yield layout.scan(path)
+
+    @cached_property
+    def _conditions(self) -> set[str]:
+        conditions: set[str] = set()
+        with collect_warnings():
+            for scan in filter(self._is_selected, self._all_scans()):
+                with suppress(InputError):
+                    conditions.update(self._events(scan)[0]["trial_type"])
+        return conditions
+
+    def _functional_images(self, label: str, layout: Layout | None = None) -> list[Path]:
+        paths = (layout or self.layout).images(label, "func")
+        named = ((path, *split_name(path)) for path in paths)
         return [
             path
             for path, entities, suffix, _ in named

@@ -1,5 +1,6 @@
 """What a dataset holds for one participant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -98,13 +99,23 @@ class Supplied:
 
 @dataclass(frozen=True, eq=False)
 class Participant:
-    """One participant's inputs. `attributes` is their row of participants.tsv, as text."""
+    """One participant's inputs.
+
+    Attributes
+    ----------
+    attributes
+        Their row of participants.tsv, as text.
+    dataset_conditions
+        Gives the conditions of the whole dataset, which tell a misspelt name from one that only
+        this participant lacks.
+    """
 
     label: str
     runs: list[Run]
     anatomical: list[Scan]
     supplied: Supplied = field(default_factory=Supplied)
     attributes: dict[str, str] = field(default_factory=dict)
+    dataset_conditions: Callable[[], set[str]] = set
 
     @property
     def entities(self) -> dict[str, str]:
