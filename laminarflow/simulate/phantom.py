@@ -20,7 +20,8 @@ INTENSITIES = {
     "T1w": (0.0, 200.0, 1000.0, 600.0),
 }
 _CORNERS = ((-1, -1), (1, 1), (1, -1), (-1, 1))
-_AIR_MARGIN_MM = 2.5
+_AIR_MARGIN_MM = 2.0
+_FADE_MM = 2.4
 _GRID_MARGIN_MM = 1.8
 _PIAL_VEIN_MM = 0.6
 _POINT_SPREAD_VOXELS = 0.15
@@ -75,7 +76,7 @@ class Phantom:
             return dict(regions)
         if len(regions) > len(_CORNERS):
             raise ValueError("Give the centres of more than four regions as a mapping.")
-        x, y = 0.53 * self._half_block
+        x, y = 0.52 * self._half_block
         return {name: (x * i, y * j) for name, (i, j) in zip(regions, _CORNERS, strict=False)}
 
     def _build_tissues(self) -> None:
@@ -88,9 +89,13 @@ class Phantom:
         half = sheet.THICKNESS_MM / 2
         self.tissue = np.select([distance < -half, distance > half], [WHITE, CSF], GREY)
         x, y = np.meshgrid(*self.axes[:2], indexing="ij")
-        outside = (x / self._half_block[0]) ** 6 + (y / self._half_block[1]) ** 6 > 1
-        self.tissue[outside] = AIR
-        self.tissue[:, :, self.axes[2] > sheet.RELIEF_MM + half + 1.2] = AIR
+        radius = ((x / self._half_block[0]) ** 6 + (y / self._half_block[1]) ** 6) ** (1 / 6)
+        from_side = (1 - radius[..., None]) * self._half_block.min()
+        from_top = sheet.RELIEF_MM + half + _FADE_MM - self.axes[2]
+        inside = np.clip(np.minimum(from_side, from_top) / _FADE_MM, 0, 1).astype(np.float32)
+        # Sharp faces along the voxel axes would alias alike all over, and mislead realignment.
+        self._fade = inside**2 * (3 - 2 * inside)
+        self.tissue[inside == 0] = AIR
         self.tissue = self.tissue.astype(np.uint8)
         self.depth[self.tissue != GREY] = 0
         self.pial_veins = (self.tissue == CSF) & (distance < half + _PIAL_VEIN_MM)
@@ -131,7 +136,8 @@ class Phantom:
     def texture(self) -> NDArray:
         """Factor near 1 on every tissue's signal, which gives realignment a hold everywhere."""
         rng = np.random.default_rng(0)
-        return 1 + 0.04 * self.random_field(rng, 2.5) + 0.03 * self.random_field(rng, 9.0)
+        fine, coarse = self.random_field(rng, 2.5), self.random_field(rng, 9.0)
+        return self._fade * (1 + 0.05 * fine + 0.03 * coarse)
 
     def intensity(self, contrast: str) -> NDArray:
         """The resting signal on the fine grid, for a key of ``INTENSITIES``."""
