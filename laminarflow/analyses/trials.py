@@ -137,6 +137,14 @@ def _equalise(runs: list[NDArray], at_baseline: NDArray) -> list[NDArray]:
     return [run * (common / level)[:, None] for run, level in zip(runs, levels, strict=True)]
 
 
+def no_baseline(source: str) -> InputError:
+    return InputError(
+        source,
+        "no trial has data at its baseline time points",
+        "Check the events' onsets, the pair TR, and that the regions lie in the slab",
+    )
+
+
 def _check_clock(run: TrialRun, clock: TrialClock) -> None:
     """Warn of the marks that mistaking the volume TR for the pair TR leaves."""
     starts = run.events["onset"].to_numpy() - clock.onset
@@ -206,11 +214,7 @@ def cut_trials(
     cut = [_cut_run(run, columns, clock, division, interpolation) for run in runs]
     trials = np.concatenate(_equalise(cut, clock.at_baseline) if equalise_runs else cut)
     if np.isnan(trials[:, :, clock.at_baseline]).all():
-        raise InputError(
-            runs[0].name,
-            "no trial has data at its baseline time points",
-            "Check the events' onsets, the pair TR, and that the regions lie in the slab.",
-        )
+        raise no_baseline(runs[0].name)
     types = pd.Series(np.concatenate([run.events["trial_type"].to_numpy(str) for run in runs]))
     vaso, bold = _normalise(trials, types.to_numpy(str), clock.at_baseline, division)
     numbered = pd.DataFrame({"condition": types, "trial": types.groupby(types).cumcount() + 1})

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from laminarflow.analyses.trials import Span, TrialClock, points_in, trial_weights
+from laminarflow.analyses.trials import Span, TrialClock, no_baseline, points_in, trial_weights
+from laminarflow.analyses.trials_summary import TrialQuestions
 from laminarflow.functional.nuisance import Nuisance
 from laminarflow.functional.vaso_division import Interpolation, correct_bold, division_floor
 from laminarflow.functional.vaso_layout import VasoLayout
@@ -37,6 +38,20 @@ class ResponseMaps:
     n_trials: NDArray
     vaso: NDArray
     bold: NDArray
+
+    def effects(self, questions: TrialQuestions) -> dict[str, dict[tuple[str, str], NDArray]]:
+        """Each signal's maps by (contrast, period); without contrasts, by trial type."""
+        contrasts = questions.contrasts_among(self.conditions)
+        effects = {}
+        for signal, stack in (("vaso", self.vaso), ("bold", self.bold)):
+            own = dict(zip(self.conditions, stack, strict=True))
+            named = {name: own[a] - own[b] for name, (a, b) in contrasts.items()} or own
+            effects[signal] = {
+                (name, period): volume
+                for name, volumes in named.items()
+                for period, volume in zip(questions.periods, volumes, strict=True)
+            }
+        return effects
 
     def pooled_bold(self) -> NDArray:
         """The BOLD response of all trials together, averaged over the periods.
@@ -92,7 +107,9 @@ def response_maps(
     runs = [run for run in runs if len(run.events)]
     conditions = sorted({name for run in runs for name in run.events["trial_type"]})
     per_run = [_run_weights(run, conditions, clock, interpolation) for run in runs]
-    counts = sum(count for _, count in per_run)
+    counts = np.sum([count for _, count in per_run], axis=0)
+    if not counts[:, clock.at_baseline].any():
+        raise no_baseline("the events")
     spans = [clock.at_baseline, *(points_in(clock.times, s, n) for n, s in periods.items())]
     # (types, spans, time points): every time point that has data counts equally in its span.
     points = np.array(spans) * (counts > 0)[:, None]

@@ -14,7 +14,7 @@ from laminarflow.io.grids import Image
 
 _MID_DEPTH = (0.35, 0.65)
 _THICKEST_CORTEX_MM = 4.5
-_LINK_VOXELS = 1.75  # reaches a voxel's 26 neighbours
+_LINK_VOXELS = 2.3  # long enough for straight paths, too short to reach the opposite bank
 
 
 def _peak(score: Image, cortex: NDArray, radius_mm: float) -> NDArray:
@@ -25,6 +25,23 @@ def _peak(score: Image, cortex: NDArray, radius_mm: float) -> NDArray:
     # The floor stops a few noisy voxels at the fringe from winning.
     mean = total[cortex] / np.maximum(weight[cortex], np.median(weight[cortex]))
     return score.grid.to_world(np.argwhere(cortex)[mean.argmax()])
+
+
+def _mid_sheet(depth: Image) -> NDArray:
+    """World points (N, 3) at mid-depth: the voxels near it, moved onto it along their columns."""
+    voxels = np.argwhere((depth.data > _MID_DEPTH[0]) & (depth.data < _MID_DEPTH[1]))
+    slopes = np.zeros(voxels.shape)
+    own = depth.data[tuple(voxels.T)]
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        ends = [
+            np.clip(voxels + side * step, 0, np.array(depth.grid.shape) - 1) for side in (-1, 1)
+        ]
+        below, above = (depth.data[tuple(end.T)] for end in ends)
+        rise = np.where(above > 0, above, own) - np.where(below > 0, below, own)
+        slopes[:, axis] = rise / np.maximum((above > 0).astype(int) + (below > 0), 1)
+    gradient = slopes @ np.linalg.inv(depth.affine[:3, :3])
+    steepness = np.maximum((gradient**2).sum(axis=1), 1 / (2 * _THICKEST_CORTEX_MM) ** 2)
+    return depth.grid.to_world(voxels) - ((own - 0.5) / steepness)[:, None] * gradient
 
 
 def choose_patch(
@@ -47,15 +64,14 @@ def choose_patch(
     Mask on the functional grid. It reaches one voxel beyond the ribbon, for partial volumes.
     """
     cortex = within & (depth.data > 0) & np.isfinite(score.data)
-    middle = np.argwhere((fine_depth.data > _MID_DEPTH[0]) & (fine_depth.data < _MID_DEPTH[1]))
-    if not cortex.any() or not len(middle):
+    sheet = _mid_sheet(fine_depth)
+    if not cortex.any() or not len(sheet):
         raise InputError(
             "[vaso_trials] select_radius_mm",
             "finds no cortex of known depth to choose from",
             "Give a rim and a region that lie in the slab; drawn layers already are a region",
         )
     peak = _peak(score, cortex, radius_mm)
-    sheet = fine_depth.grid.to_world(middle)
     distances = np.linalg.norm(sheet - peak, axis=1)
     nearby = distances <= distances.min() + radius_mm + 2 * _THICKEST_CORTEX_MM
     tree = cKDTree(sheet[nearby])

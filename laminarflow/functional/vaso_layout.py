@@ -30,6 +30,7 @@ class PairTiming:
     pair_tr: float
     delay: float
     source: str
+    start: float = 0.0  # the moment that the run's first volume stands for
 
 
 @dataclass(frozen=True)
@@ -261,8 +262,9 @@ def find_layout(
     nulled_first = first != "not-nulled" if split else leads
     slots = [(0, 0), (1, 0) if split else (0, 1)]
     nulled_slot, other_slot = slots if leads else slots[::-1]
-    nulled = Contrast(*nulled_slot, stride, 0.0 if nulled_first else timing.delay)
-    not_nulled = Contrast(*other_slot, stride, timing.delay if nulled_first else 0.0)
+    early, late = timing.start, timing.start + timing.delay
+    nulled = Contrast(*nulled_slot, stride, early if nulled_first else late)
+    not_nulled = Contrast(*other_slot, stride, late if nulled_first else early)
     decisions = _state_decisions(files, nulled, reason, timing, sum(noise), sum(counts) % 2)
     return VasoLayout(nulled, not_nulled, n_pairs, timing.pair_tr, decisions)
 
@@ -275,7 +277,7 @@ def _state_decisions(
     n_noise: int,
     n_unpaired: int,
 ) -> list[str]:
-    place = "second" if nulled.start else "first"
+    place = "second" if nulled.start > timing.start else "first"
     if len(files) == 2:
         which = f"{files[nulled.file].name} ({reason}), taken to come {place} in each pair"
     else:

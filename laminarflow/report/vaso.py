@@ -1,4 +1,4 @@
-"""Figures of the vaso-trials study. Each takes one region's rows of a summary table."""
+"""Figures of the vaso-trials study. Those of a summary table take one region's rows."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from laminarflow.analyses.trials import Span
+from laminarflow.io.grids import Image
 from laminarflow.report.profiles import draw_profiles
 from laminarflow.report.style import COLORS, new_figure
 
 UNITS = {"vaso": "VASO (ml/100 ml)", "bold": "BOLD (% change)"}
+
+
+def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
+    return table[(table[list(wanted)] == list(wanted.values())).all(axis=1)]
 
 
 def _colors(names: Any) -> dict[str, str]:
@@ -42,7 +49,7 @@ def course_figure(courses: pd.DataFrame, periods: Mapping[str, Span]) -> Figure:
     colors, handles = _colors(courses["condition"].unique()), {}
     for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
         for axes, (kind, layer) in zip(row, panels, strict=True):
-            shown = courses.query("signal == @signal and kind == @kind and layer == @layer")
+            shown = _rows(courses, signal=signal, kind=kind, layer=layer)
             for name, line in shown.sort_values("time").groupby("condition"):
                 color = colors[name]
                 handles[name] = axes.plot(line["time"], line["mean"], ".-", color=color)[0]
@@ -68,7 +75,7 @@ def profile_figure(profiles: pd.DataFrame) -> Figure:
     lines, handles = list(table["line"].unique()), {}
     for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
         for axes, (kind, period) in zip(row, panels, strict=True):
-            shown = table.query("signal == @signal and kind == @kind and period == @period")
+            shown = _rows(table, signal=signal, kind=kind, period=period)
             handles.update(draw_profiles(axes, shown, lines=lines))
             axes.label_outer()
         row[0].set_ylabel(unit)
@@ -99,4 +106,41 @@ def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
     for axes in grid[:, 0]:
         axes.set_ylabel(UNITS["vaso"])
     _legend(figure, {choice: handles[choice] for choice in colors})
+    return figure
+
+
+def _richest_slice(region: NDArray, cortex: NDArray) -> tuple[Any, ...]:
+    """Index of the slice, around the region, that shows the most of its cortex."""
+    shown = region & cortex
+    box = ndimage.find_objects(shown.astype(np.uint8))[0]
+    view: list[Any] = [slice(max(side.start - 5, 0), side.stop + 5) for side in box]
+    axis = int(np.argmin(region.shape))
+    view[axis] = int(np.moveaxis(shown, axis, 0).sum(axis=(1, 2)).argmax())
+    return tuple(view)
+
+
+def map_figure(
+    maps: Mapping[str, Mapping[str, NDArray]], anatomy: Image, region: NDArray, cortex: NDArray
+) -> Figure:
+    """One slice of ``maps[signal][title]`` within the cortex, with the region outlined."""
+    view, titles = _richest_slice(region, cortex), list(maps["vaso"])
+    width, height = (
+        mm
+        for mm, part in zip(anatomy.grid.voxel_size, view, strict=True)
+        if isinstance(part, slice)
+    )
+    figure, grid = new_figure(2, len(titles), (1.2 + 2.3 * len(titles), 4.8), squeeze=False)
+    options = {"origin": "lower", "aspect": height / width, "interpolation": "nearest"}
+    for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
+        shown = [np.where(cortex[view], maps[signal][title][view], np.nan) for title in titles]
+        limit = np.percentile(np.abs(np.nan_to_num(shown))[:, (region & cortex)[view]], 99) or 1
+        for axes, values in zip(row, shown, strict=True):
+            axes.imshow(anatomy.data[view].T, cmap="gray", **options)
+            picture = axes.imshow(values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, **options)
+            if not region[view].all() and min(values.shape) > 1:
+                axes.contour(region[view].T, [0.5], colors=COLORS[2], linewidths=1.2)
+            axes.set_axis_off()
+        figure.colorbar(picture, ax=row, label=unit, shrink=0.8)
+    for axes, title in zip(grid[0], titles, strict=True):
+        axes.set_title(title)
     return figure
