@@ -120,10 +120,15 @@ class ComposeToMni(Step):
         first = self.given("func_to_head")
         chain = Chain.load(first) if first else Chain.identity()
         chain = chain.then(Chain.load(self.inputs.mni_to_head).inverse())
-        return {
-            "func_to_mni": chain.save(self.path("func_to_mni.npz")),
-            "mni_to_func": chain.inverse().save(self.path("mni_to_func.npz")),
-        }
+        outputs = {}
+        for role, points, names in (
+            ("func_to_mni", chain, {"from": "boldref", "to": MNI_SPACE}),
+            ("mni_to_func", chain.inverse(), {"from": MNI_SPACE, "to": "boldref"}),
+        ):
+            outputs[role] = points.save(self.path(f"{role}.npz"))
+            # Not named xfm: given back as a derivative, it would override an edited link.
+            self.publish(outputs[role], "chain", role, "func", None, mode="points", **names)
+        return outputs
 
 
 class _SeriesInputs(StepInputs):

@@ -17,7 +17,7 @@ from laminarflow.report.registration import plot_regions
 
 class _DefinitionInputs(StepInputs):
     definitions = traits.Dict(usedefault=True, desc="each region's RegionSettings, by name")
-    files = traits.List(File(exists=True), desc="the masks, atlases and tables that these name")
+    files = traits.List(File(), desc="the masks, atlases and tables that these name")
 
 
 class _Inputs(_DefinitionInputs):

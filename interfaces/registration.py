@@ -149,7 +149,7 @@ class RegisterFunctional(Step):
         settings = self.inputs.settings
         if steps == ("supplied",):
             self.describe("A supplied transform aligned the functional scan with the anatomy.")
-        elif settings.method == "header" or steps[-1] in ("same acquisition", "already aligned"):
+        elif settings.method == "header" or steps[-1] == "already aligned":
             self.describe("The functional scan and the anatomy were taken as already aligned.")
         else:
             route = " by way of the anatomical slab" if "slab anatomy" in steps else ""

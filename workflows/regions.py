@@ -20,12 +20,11 @@ def init_regions_wf(participant: Participant, study: StudyFile) -> pe.Workflow:
     lies in its space. Output: ``regions``, a file for `Regions.load`.
     """
     definitions = study.regions
-    check_regions(definitions, participant.label)
     used = ["reference"]
     used += ["func_to_head"] * any(region.space == "anat" for region in definitions.values())
     used += ["func_to_mni"] * regions_need_mni(definitions)
 
-    fields = ["reference", "func_to_anat", "func_to_head", "func_to_mni"]
+    fields = ["reference", "func_to_head", "func_to_mni"]
     inputnode = pe.Node(IdentityInterface(fields), name="inputnode")
     outputnode = pe.Node(IdentityInterface(["regions"]), name="outputnode")
     step = BuildRegions(

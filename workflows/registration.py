@@ -5,6 +5,7 @@ from typing import Any
 
 from laminarflow.interfaces.mni import ComposeToMni, RegisterToMni
 from laminarflow.interfaces.registration import RegisterFunctional
+from laminarflow.workflows.anatomy import plan_anatomy
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
@@ -81,7 +82,8 @@ def _functional_step(
         entities=participant.entities,
         settings=settings.model_copy(update=unused),
         seed=study.seed,
-        rim_is_functional=supplied.in_functional_space,
+        rim_is_functional=supplied.in_functional_space
+        or plan_anatomy(participant, study).from_t1epi,
         rim_is_layers=supplied.layers is not None,
         phase_direction=_phase_direction(participant),
         pass_on_head=pass_on_head,

@@ -21,6 +21,7 @@ MIN_POINTS = 300
 _RIGID_LEVELS = ((0.9, 1.3), (0.4, 0.9))  # blur and reach, mm
 _WARP_LEVELS = ((1.6, 2.0, 0.02), (1.0, 1.4, 0.01), (0.4, 0.9, 0.004))  # and stiffness
 _MAX_SWELL_MM = 0.6
+_SWELL_STIFFNESS = 0.05  # on a nearly flat boundary, swelling and shifting look alike
 _BLOCK_MM = 6.0
 _FIELD_VOXEL_MM = 2.0
 
@@ -161,6 +162,8 @@ def _fit(
         parameters = scaled * scale
         reward, forces = contrast(motion.apply(parameters).points)
         value, gradient = -reward @ weights, -motion.pull_back(forces * weights[:, None])
+        value += _SWELL_STIFFNESS * parameters[motion.SWELL] ** 2 / 2
+        gradient[motion.SWELL] += _SWELL_STIFFNESS * parameters[motion.SWELL]
         if penalty is not None:
             restoring = penalty @ parameters[motion.SPLINE]
             value += restoring @ parameters[motion.SPLINE] / 2

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Grid, Image
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.features import masked, rim_as_anatomy
+from laminarflow.registration.features import rim_as_anatomy, tissue_only
 from laminarflow.registration.scoring import score_alignment
 from laminarflow.registration.within_head import (
     Alignment,
@@ -69,14 +69,15 @@ class Scans:
     @cached_property
     def sources(self) -> list[Image]:
         """The masked functional images, the one with more anatomical contrast first."""
-        return [masked(i, self.brain_mask) for i in (self.t1epi, self.reference) if i is not None]
+        images = self.t1epi, self.reference
+        return [tissue_only(image, self.brain_mask) for image in images if image is not None]
 
     @cached_property
     def target(self) -> Image:
         """The masked anatomy, or else the rim's tissues in its place."""
         if self.anatomy is None:
             return rim_as_anatomy(self.rim)
-        return masked(self.anatomy, self.anatomy_mask)
+        return tissue_only(self.anatomy, self.anatomy_mask)
 
 
 @dataclass(frozen=True)
@@ -110,15 +111,13 @@ def coregister(
     seed : int
     """
     settings = settings or RegistrationSettings()
-    if not scans.has_anatomical_space:
+    if not scans.has_anatomical_space or _anatomy_is_t1epi(scans):
         return Coregistration(Chain.identity())
     initial = Chain.identity() if start is None else Chain.from_matrix(start)
     if supplied is not None:
         result = _trust(scans, supplied, "supplied")
     elif settings.method == "header":
         result = _trust(scans, initial, "headers" if start is None else "initial transform")
-    elif _anatomy_is_t1epi(scans):
-        result = _trust(scans, Chain.identity(), "same acquisition")
     else:
         result = _register(scans, settings, start, phase_direction, seed)
     if result.links and result.links[-1].alignment.score.is_poor:
@@ -173,7 +172,7 @@ def _routes(
     """Yield ways to the anatomy, the most promising first; each ends with the whole chain."""
     degrees, transform = settings.search_degrees, settings.transform
     if scans.slab_anatomy is not None and start is None:
-        source, slab = scans.sources[0], masked(scans.slab_anatomy)
+        source, slab = scans.sources[0], tissue_only(scans.slab_anatomy)
         first = align_intensities(source, slab, None, transform, degrees, seed)
         second = align_intensities(slab, scans.target, None, "rigid", degrees, seed)
         chain = first.chain.then(second.chain)
@@ -201,9 +200,7 @@ def _anatomy_is_t1epi(scans: Scans) -> bool:
     """Whether the anatomy was made from the functional runs themselves."""
     if scans.t1epi is None or scans.anatomy is None:
         return False
-    return _lies_on(scans.anatomy.grid, scans.t1epi.grid) and (
-        score_alignment(scans.sources[0], scans.target, Chain.identity()).in_place > 0.9
-    )
+    return scans.rim_is_functional and _lies_on(scans.anatomy.grid, scans.t1epi.grid)
 
 
 def _are_parallel(first: Grid, second: Grid) -> bool:

@@ -19,24 +19,25 @@ _RIM_BRIGHTNESS = np.array([np.nan, 0.2, 1.0, 0.6], dtype=np.float32)
 
 def masked(image: Image, mask: Image | None = None) -> Image:
     """Set the image to NaN outside ``mask`` (by default, where it is 0) and crop it."""
-    valid = np.isfinite(image.data)
-    if mask is None:
-        valid &= image.data != 0
-    elif mask.grid.matches(image.grid):
-        valid &= mask.data > 0
-    else:
-        valid &= resample(Image(mask.data.astype(np.uint8), mask.affine), image.grid, 0).data > 0
-    values = image.data[valid]
-    if not values.size or values.min() == values.max():
-        raise InputError(
-            image.source or "the image",
-            "has no contrast inside its brain mask, so it cannot be registered",
-            "Check the image, and that its mask overlaps it.",
-        )
+    valid = _valid(image, mask)
     box = ndimage.find_objects(valid.astype(np.uint8))[0]
     data = np.where(valid[box], image.data[box], np.nan).astype(np.float32)
     corner = from_matvec(np.eye(3), np.array([part.start for part in box]))
     return Image(data, image.affine @ corner, image.source)
+
+
+def tissue_only(image: Image, mask: Image | None = None) -> Image:
+    """Like :func:`masked`, but without air if no mask is given, and without the outermost voxels.
+
+    Those hold the step down to bone or air, which one image's mask may keep and the other's not.
+    """
+    valid = _valid(image, mask)
+    if mask is None:
+        low, high = np.percentile(image.data[valid], [2, 98])
+        level = ndimage.uniform_filter(np.nan_to_num(image.data), 3)
+        valid = ndimage.binary_fill_holes(valid & (level > low + 0.1 * (high - low)))
+    core = ndimage.binary_erosion(valid, iterations=2, border_value=1)
+    return masked(image, Image(core if core.sum() > valid.sum() / 3 else valid, image.affine))
 
 
 def rim_as_anatomy(rim: Image) -> Image:
@@ -93,6 +94,24 @@ def tissue_channels(volume: NDArray) -> NDArray:
     first /= first[valid].std() + 1e-20
     second -= first * (first[valid] * second[valid]).mean()
     return np.stack([first, second / (second[valid].std() + 1e-6)])
+
+
+def _valid(image: Image, mask: Image | None) -> NDArray:
+    valid = np.isfinite(image.data)
+    if mask is None:
+        valid &= image.data != 0
+    elif mask.grid.matches(image.grid):
+        valid &= mask.data > 0
+    else:
+        valid &= resample(Image(mask.data.astype(np.uint8), mask.affine), image.grid, 0).data > 0
+    values = image.data[valid]
+    if not values.size or values.min() == values.max():
+        raise InputError(
+            image.source or "the image",
+            "has no contrast inside its brain mask, so it cannot be registered",
+            "Check the image, and that its mask overlaps it.",
+        )
+    return valid
 
 
 def _high_pass(volume: NDArray) -> NDArray:

@@ -68,10 +68,11 @@ def score_alignment(source: Image, target: Image, chain: Chain, voxel_mm: float 
     if shared.sum() < _MIN_VOXELS:
         return Score(0.0, 0.0, overlap)
 
+    # Both are filtered within the same outline, so that its edge affects them alike.
     pattern = detail(smooth(ours, (1, 1, 1), 1.5, shared))
-    channels = tissue_channels(smooth(theirs, (1, 1, 1), 1.5))
+    channels = tissue_channels(smooth(theirs, (1, 1, 1), 1.5, shared))
     mixture = np.linalg.lstsq(channels[:, shared].T, pattern[shared], rcond=None)[0]
-    expected = np.tensordot(mixture, channels, 1)
+    expected = np.where(shared, np.tensordot(mixture, channels, 1), np.nan)
     if not (expected[shared].any() and pattern[shared].any()):
         return Score(0.0, 0.0, overlap)
     correlation = float(np.corrcoef(pattern[shared], expected[shared])[0, 1])
@@ -101,13 +102,16 @@ def _share_in_place(pattern: NDArray, expected: NDArray) -> float:
 
 
 def _match_by_shift(patch: NDArray, surround: NDArray) -> NDArray:
-    """Correlate a patch with its surround at every whole-voxel shift, up to a common factor."""
+    """Correlate a patch with its surround at every whole-voxel shift."""
     shape = [fft.next_fast_len(n, real=True) for n in surround.shape]
 
     def slide(small: NDArray, large: NDArray) -> NDArray:
         spectrum = fft.rfftn(small, shape).conj() * fft.rfftn(large, shape)
         return fft.irfftn(spectrum, shape)[(slice(2 * _REACH + 1),) * 3]
 
-    energy = slide(np.isfinite(patch).astype(np.float32), surround**2)
-    floor = max(0.25 * energy[_REACH, _REACH, _REACH], 1e-12)
-    return slide(np.nan_to_num(patch), surround) / np.sqrt(np.maximum(energy, floor))
+    ours, theirs = np.nan_to_num(patch), np.nan_to_num(surround)
+    energy = slide(np.isfinite(patch).astype(np.float32), theirs**2)
+    energy *= slide(ours**2, np.isfinite(surround).astype(np.float32))
+    # The floor keeps a shift that leaves only a sliver of overlap from winning by chance.
+    floor = max(0.4 * energy[_REACH, _REACH, _REACH], 1e-12)
+    return slide(ours, theirs) / np.sqrt(np.maximum(energy, floor))

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_labels
-from laminarflow.registration.features import masked
+from laminarflow.registration.features import tissue_only
 from laminarflow.simulate import head_phantom as phantom
 
 
@@ -27,7 +27,7 @@ def load_head(data_dir, name):
     tissues = [np.isin(aseg.data, phantom.CORTEX_LABELS), np.isin(aseg.data, phantom.WHITE_LABELS)]
     rim = np.select([*tissues, aseg.data == 0], [3, 2, 1]).astype(np.uint8)
     mask = Image(ndimage.binary_closing(aseg.data > 0, iterations=3), aseg.affine)
-    return Head(t1, aseg, Image(rim, aseg.affine), masked(t1, mask))
+    return Head(t1, aseg, Image(rim, aseg.affine), tissue_only(t1, mask))
 
 
 @cache
@@ -70,4 +70,4 @@ def slab_case(
     slab = phantom.place_slab(head.aseg, shape, 0.8, rng, *errors, **pose)
     epi = phantom.mean_epi(_t2star(data_dir, name, levels), slab, rng, snr)
     mask = Image(ndimage.gaussian_filter(epi.data, 2) > 300, epi.affine)
-    return Case(head, slab, masked(epi, mask))
+    return Case(head, slab, tissue_only(epi, mask))
