@@ -9,9 +9,12 @@ from laminarflow.errors import InputError
 from laminarflow.io.tables import read_table
 from laminarflow.typing import PathLike
 
+CLIP_COLUMNS = ("stim_file", "clip", "stimulus", "movie", "muvi")
+"""Names under which a table's clips are found, in order of preference."""
+
 _REQUIRED = {
     "sub": ("sub", "participant_id", "participant", "subject"),
-    "clip": ("stim_file", "clip", "stimulus", "movie", "muvi"),
+    "clip": CLIP_COLUMNS,
     "condition": ("condition", "trial_type", "contrast"),
     "start": ("start_volume", "start_tr"),
     "end": ("end_volume", "end_tr"),
@@ -53,9 +56,7 @@ def events_from_clip_log(log: pd.DataFrame, entities: Mapping[str, str], tr: flo
 
     `entities` are those of the run's name, such as ``{"sub": "02", "task": "film", "run": "1"}``.
     """
-    for key in _shared_entities(log, entities):
-        log = log[log[key] == _bare(key, entities[key])]
-    log = log.sort_values("start", ignore_index=True)
+    log = _rows_of(log, entities).sort_values("start", ignore_index=True)
     return pd.DataFrame(
         {
             "onset": log["start"] * tr,
@@ -75,10 +76,14 @@ def check_clip_log(log: pd.DataFrame, runs: Sequence[Mapping[str, str]], source:
             f"does not tell the runs of sub-{runs[0]['sub']} apart",
             "Add the columns ses, task, acq or run, as in the file names",
         )
+    if all(_rows_of(log, run).empty for run in runs):
+        raise InputError(
+            source,
+            f"has no row for any run of sub-{runs[0]['sub']}",
+            "Make its sub, ses, task and run columns match the file names",
+        )
     for run in runs:
-        own = log
-        for key in _shared_entities(log, run):
-            own = own[own[key] == _bare(key, run[key])]
+        own = _rows_of(log, run)
         for key in log.columns.intersection(_ENTITIES).difference(list(run)):
             if own[key].nunique() > 1:
                 raise InputError(
@@ -86,6 +91,12 @@ def check_clip_log(log: pd.DataFrame, runs: Sequence[Mapping[str, str]], source:
                     f"has several values of {key} for one run of sub-{run['sub']}",
                     f"Make the log's columns match the file names, which have no {key}",
                 )
+
+
+def _rows_of(log: pd.DataFrame, entities: Mapping[str, str]) -> pd.DataFrame:
+    for key in _shared_entities(log, entities):
+        log = log[log[key] == _bare(key, entities[key])]
+    return log
 
 
 def _shared_entities(log: pd.DataFrame, entities: Mapping[str, str]) -> list[str]:

@@ -3,9 +3,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from laminarflow.analyses.isc.clips import ClipOrder, clips_in_run
+from laminarflow.analyses.isc.clip_order import ClipOrder
+from laminarflow.analyses.isc.clips import clips_in_run, find_clips
 from laminarflow.errors import InputError, collect_warnings
+from laminarflow.functional.nuisance import Nuisance
 from laminarflow.io.clip_log import check_clip_log, events_from_clip_log, read_clip_log
+from laminarflow.io.events import no_events
 
 TR = 2.0
 
@@ -28,6 +31,9 @@ def test_clips_are_standardised_and_joined_in_one_order():
             "1": presentations(
                 [(4, 10, "x", "a"), (20, 12, "x", "b")], [(0, 8, "y", "c"), (30, 10, "x", "a")]
             ),
+            "3": presentations(
+                [(0, 10, "x", "a"), (10, 10, "x", "a"), (20, 12, "x", "b"), (40, 8, "y", "c")]
+            ),
             "2": presentations(
                 [(2, 8, "y", "c"), (40, 10, "x", "a")], [(6, 10, "x", "a"), (60, 12, "x", "b")]
             ),
@@ -46,7 +52,7 @@ def test_a_missing_or_cut_off_clip_costs_only_that_participant():
     whole = [(0, 20, "x", "a"), (30, 20, "x", "b")]
     with collect_warnings() as said:
         late = presentations([(68, 20, "x", "b")])
-        order = ClipOrder.of({"1": presentations(whole), "2": presentations(whole), "3": late})
+        order = ClipOrder.of(dict.fromkeys("124", presentations(whole)) | {"3": late})
     run = np.random.default_rng(1).normal(size=(40, 1))
     assert np.isfinite(order.join("1", [run])).sum() == 20
     assert np.flatnonzero(np.isfinite(order.join("3", [run]))).tolist() == list(range(10, 16))
@@ -60,7 +66,7 @@ def test_trigger_jitter_does_not_move_a_clip(first_frame):
         str(k): presentations([(10 + jitter, 20, "x", "a")], first_frame=first_frame)
         for k, jitter in enumerate([-0.003, 0.0, 0.002, -0.001])
     }
-    assert [cut["start"].item() for cut in ClipOrder.of(shown).cuts.values()] == [5] * 4
+    assert ClipOrder.of(shown).cuts["start"].tolist() == [5] * 4
 
 
 def test_delay_skip_and_dropped_volumes_move_the_window():
@@ -77,8 +83,25 @@ def test_unnamed_clips_are_matched_by_place_with_a_severe_warning():
 
 
 def test_clips_that_nobody_shares_are_refused():
-    with pytest.raises(InputError, match="no clip that two participants saw"):
+    with pytest.raises(InputError, match="no clip that 3 participants saw"):
         ClipOrder.of({name: presentations([(0, 20, "x", name)]) for name in "abc"})
+
+
+def test_without_events_each_run_is_a_clip_of_its_task():
+    runs = [{"sub": "1", "ses": "a", "task": "film", "run": "01"}, {"sub": "1", "task": "noise"}]
+    with collect_warnings() as said:
+        shown = find_clips([no_events()] * 2, [Nuisance.none(n, 0.7) for n in (30, 41)], runs)
+    assert shown[["condition", "clip", "start", "n_volumes"]].to_numpy().tolist() == [
+        ["film", "task-film_run-1", 0, 30],
+        ["noise", "task-noise", 0, 41],
+    ]
+    assert len(said) == 1
+
+
+def test_different_repetition_times_are_refused():
+    shown = presentations([(0, 20, "x", "a")])
+    with pytest.raises(InputError, match=r"sub-c: has a repetition time of 2\.5 s"):
+        ClipOrder.of({"a": shown, "b": shown, "c": shown.assign(tr=2.5)})
 
 
 def test_the_real_log_gives_the_published_574_volumes(data_dir):

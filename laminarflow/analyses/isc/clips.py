@@ -1,23 +1,67 @@
-"""Cut clips out of runs and join them in one order for all participants.
+"""Where in a participant's runs each clip was shown.
 
 A participant's *presentations* are a table with a row per showing of a clip, in time order:
-``run`` (position in their list of runs), ``condition``, ``clip``, ``start`` (in volumes of that run,
-not rounded) and ``n_volumes``.
+``run`` (position in their list of runs), ``condition``, ``clip``, ``start`` (in volumes of that
+run, not rounded), ``n_volumes`` and ``tr``.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from statistics import median_low
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from laminarflow.analyses.isc.correlation import MIN_VOLUMES, standardise
+from laminarflow.analyses.isc.correlation import MIN_VOLUMES
 from laminarflow.errors import InputError, did_you_mean, warn
+from laminarflow.functional.nuisance import Nuisance
+from laminarflow.io.clip_log import CLIP_COLUMNS
 
-CLIP_COLUMNS = ("stim_file", "clip", "stimulus", "movie", "muvi")
-_SLOT = ["condition", "clip", "repeat"]
+
+def find_clips(
+    events: Sequence[pd.DataFrame],
+    nuisances: Sequence[Nuisance],
+    run_entities: Sequence[Mapping[str, str]],
+    conditions: Sequence[str] = (),
+    clip_column: str | None = None,
+    delay_s: float = 0.0,
+    skip_s: float = 0.0,
+) -> pd.DataFrame:
+    """A participant's presentations of `conditions` (all, by default), from each run's events.
+
+    If no run has events, each whole run is one clip, and its task is its condition.
+    """
+    whole_runs = all(table.empty for table in events)
+    if whole_runs:
+        warn("There are no events, so each whole run is taken as one clip of its task.")
+    found = []
+    for run, (table, noise, entities) in enumerate(
+        zip(events, nuisances, run_entities, strict=True)
+    ):
+        name = _run_name(entities)
+        if whole_runs:
+            seconds = noise.tr * (np.floor(noise.frame_times[-1] / noise.tr + 1e-6) + 1) - delay_s
+            whole = {"onset": 0.0, "duration": seconds, "trial_type": entities["task"]}
+            table = pd.DataFrame([whole | {clip_column or "clip": name}])
+        if conditions:
+            table = table[table["trial_type"].isin(conditions)]
+        if table.empty:
+            warn(f"{name} has no clips to analyse.")
+            continue
+        clips = clips_in_run(table, noise.frame_times, noise.tr, name, clip_column, delay_s, skip_s)
+        found.append(clips.assign(run=run))
+    if not any(len(clips) for clips in found):
+        raise InputError(
+            f"sub-{run_entities[0]['sub']}",
+            f"has no clip of {MIN_VOLUMES} volumes or more in the conditions asked for",
+            "Check the events' durations, which are in seconds, and the conditions' names",
+        )
+    return pd.concat(found, ignore_index=True)
+
+
+def _run_name(entities: Mapping[str, str]) -> str:
+    """What a run is called in every participant, whatever their sessions and padding."""
+    run = f"_run-{entities['run'].lstrip('0') or 0}" if "run" in entities else ""
+    return f"task-{entities['task']}{run}"
 
 
 def clips_in_run(
@@ -47,6 +91,7 @@ def clips_in_run(
             "clip": _clip_names(events, run_name, clip_column),
             "start": (events["onset"] + delay_s + skip_s - frame_times[0]) / tr,
             "n_volumes": np.floor((events["duration"] - skip_s) / tr + 0.5 + 1e-6).astype(int),
+            "tr": tr,
         }
     )
     usable = clips["clip"].notna() & (clips["n_volumes"] >= MIN_VOLUMES)
@@ -83,105 +128,3 @@ def _clip_names(events: pd.DataFrame, run_name: str, clip_column: str | None) ->
         severe=bool((place > 1).any()),
     )
     return place.map(lambda number: f"{run_name} #{number}")
-
-
-@dataclass(frozen=True)
-class ClipOrder:
-    """The common order of clips, and where each participant's lie.
-
-    Attributes
-    ----------
-    slots
-        A row per clip and repeat, in the order of joining: condition, clip, repeat, n_volumes.
-    cuts
-        Per participant, the slots that they have, with ``run``, the whole volume ``start``, the
-        number of volumes ``taken``, and ``offset``, the slot's first row in the joined series.
-    """
-
-    slots: pd.DataFrame
-    cuts: dict[str, pd.DataFrame]
-
-    @classmethod
-    def of(cls, presentations: Mapping[str, pd.DataFrame]) -> "ClipOrder":
-        """Order the clips by condition, name and repeat, given each participant's presentations.
-
-        A repeat counts as a clip of its own. A clip's length is the median of its presentations':
-        a longer one is trimmed, and a shorter one ends in NaN, so one bad log costs nobody else.
-        """
-        shown = pd.concat(presentations, names=["participant"]).reset_index("participant")
-        shown = shown.reset_index(drop=True)
-        shown["repeat"] = shown.groupby(["participant", "condition", "clip"]).cumcount() + 1
-        shown["start"] = _whole_volumes(shown["start"].to_numpy(float))
-        slots = shown.groupby(_SLOT).size().rename("participants").reset_index()
-        lengths = shown.groupby(["condition", "clip"])["n_volumes"].agg(median_low)
-        slots = _shared_slots(slots.join(lengths, on=["condition", "clip"]))
-        slots["offset"] = slots["n_volumes"].cumsum() - slots["n_volumes"]
-        cuts = {}
-        for label in presentations:
-            own = shown[shown["participant"] == label].rename(columns={"n_volumes": "logged"})
-            cut = slots.merge(own[[*_SLOT, "run", "start", "logged"]], on=_SLOT, how="left")
-            _report_gaps(label, cut)
-            cut = cut.dropna(subset="run").astype({"run": int, "start": int, "logged": int})
-            cuts[label] = cut.assign(taken=np.minimum(cut["logged"], cut["n_volumes"]))
-        return cls(slots, cuts)
-
-    @property
-    def rows(self) -> dict[str, slice]:
-        """Each condition's rows in a joined series."""
-        return {
-            str(name): slice(int(s["offset"].min()), int((s["offset"] + s["n_volumes"]).max()))
-            for name, s in self.slots.groupby("condition", sort=False)
-        }
-
-    def join(self, participant: str, runs: Sequence[NDArray]) -> NDArray:
-        """Cut, standardise and join the clips of one participant's runs, each (volumes, units).
-
-        Returns float32 (volumes of all conditions, units), NaN where the participant has no data.
-        """
-        joined = np.full((self.slots["n_volumes"].sum(), runs[0].shape[1]), np.nan, np.float32)
-        cuts = self.cuts[participant][["run", "start", "taken", "offset"]]
-        for run, start, taken, offset in cuts.itertuples(index=False):
-            first, last = max(start, 0), min(start + taken, len(runs[run]))
-            if first < last:
-                rows = slice(offset + first - start, offset + last - start)
-                joined[rows] = standardise(runs[run][first:last])
-        return joined
-
-
-def _whole_volumes(starts: NDArray) -> NDArray:
-    """Round about the starts' common phase.
-
-    Clips locked to the scanner's trigger can all start half-way between two sampling times, where
-    plain rounding would let a millisecond of jitter move a clip by a whole volume.
-    """
-    phase = np.angle(np.exp(2j * np.pi * starts).sum()) / (2 * np.pi)
-    return np.rint(starts - (phase if phase < 0.45 else phase - 1)).astype(int)
-
-
-def _shared_slots(slots: pd.DataFrame) -> pd.DataFrame:
-    shared = slots["participants"] > 1
-    if not shared.any():
-        raise InputError(
-            "the events",
-            "name no clip that two participants saw",
-            "Give a clip the same name for everyone, in stim_file or the column clip_column names",
-        )
-    if not shared.all():
-        warn(f"Left out, as only one participant has them: {_named(slots[~shared])}.")
-    return slots[shared].reset_index(drop=True)
-
-
-def _report_gaps(label: str, cut: pd.DataFrame) -> None:
-    difference = cut["logged"] - cut["n_volumes"]
-    for rows, problem in (
-        (cut["run"].isna(), "lacks"),
-        (difference < -1, "has only the start of"),
-        (difference > 1, "has extra volumes, which are cut off, after"),
-    ):
-        if rows.any():
-            warn(f"sub-{label} {problem} {rows.sum()} of {len(cut)} clips: {_named(cut[rows])}.")
-
-
-def _named(slots: pd.DataFrame) -> str:
-    names = [f"{c}/{clip} (showing {k})" for c, clip, k in slots[_SLOT].itertuples(index=False)]
-    return ", ".join(names[:4]) + (", …" if len(names) > 4 else "")

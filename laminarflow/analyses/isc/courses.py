@@ -88,7 +88,7 @@ def find_depth_tables(
 
 
 def read_depth_courses(folder: PathLike, conditions: Sequence[str] = ()) -> DepthCourses:
-    """Read the tables that `find_depth_tables` finds: a row per volume, ``<roi>_depth<k>`` columns."""
+    """Read the depth tables that `find_depth_tables` finds."""
     return DepthCourses.from_tables(
         {
             condition: {label: _read_depth_table(path) for label, path in group.items()}

@@ -12,9 +12,11 @@ from laminarflow.analyses.isc.correlation import MIN_PARTICIPANTS, fisher_z, lea
 from laminarflow.analyses.isc.time_shift import time_shift_map
 from laminarflow.analyses.isc.voxel_store import VoxelStore
 from laminarflow.errors import InputError
-from laminarflow.io.grids import Grid
+from laminarflow.io.grids import Grid, Image, resample
+from laminarflow.regions.masks import Regions
 from laminarflow.stats.clusters import label_clusters
 from laminarflow.stats.group import one_sample_t
+from laminarflow.typing import PointMap
 
 TESTS = ("bootstrap", "t", "time-shift")
 _BLOCK_VALUES = 2**24
@@ -111,3 +113,14 @@ def compare_tests(clusters: Mapping[tuple[str, str], NDArray], n_draws: int) -> 
         for key, labels in clusters.items()
     ]
     return pd.DataFrame(rows, columns=["condition", "test", "clusters", "voxels", "smallest_p"])
+
+
+def within_localizer(
+    regions: Regions, localizer: Image, to_localizer: PointMap | None = None
+) -> Regions:
+    """The part of each region inside the localizer, on the regions' grid.
+
+    `to_localizer` maps points of the regions' space into the localizer's, such as MNI space.
+    """
+    inside = resample(localizer, regions.grid, order=0, map_points=to_localizer).data > 0
+    return Regions({name: mask & inside for name, mask in regions.items()}, regions.grid)

@@ -86,7 +86,7 @@ def _summary(result: "DepthIsc", n_participants: int) -> str:
     rows = table[columns].to_string(index=False, float_format="{:.4g}".format, na_rep="n/a")
     return (
         f"{title}; {n_participants} participants; depth 1 is the deepest.\n{rows}\n"
-        "p, q and bf10 are the published test's, which overstates the evidence because leave-one-out"
-        "\nvalues depend on each other. p_shift and q_shift allow for that; the smallest possible "
-        f"p_shift is {result.smallest_p_shift:.2g}."
+        "p, q and bf10 come from the published test, which overstates the evidence because\n"
+        "leave-one-out values depend on each other. p_shift and q_shift allow for that.\n"
+        f"The smallest p_shift that the draws allow is {result.smallest_p_shift:.2g}."
     )
