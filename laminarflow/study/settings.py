@@ -1,9 +1,16 @@
 """What the sections of a study file have in common."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    field_validator,
+)
 
 
 class Settings(BaseModel):
@@ -12,6 +19,20 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _is_no_switch(cls, value: Any, info: ValidationInfo) -> Any:
+        """pydantic would read ``fwhm_mm = true`` as 1."""
+        annotation = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and not _admits_switch(annotation):
+            raise ValueError("takes a value, not true or false")
+        return value
+
+
+def _admits_switch(annotation: Any) -> bool:
+    is_switch = annotation is bool or isinstance(annotation, bool)
+    return is_switch or any(map(_admits_switch, get_args(annotation)))
 
 
 def _beside_study_file(path: Path, info: ValidationInfo) -> Path:

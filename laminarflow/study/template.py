@@ -113,7 +113,7 @@ def _choices(annotation: Any) -> list[Any]:
 
 
 def _comment(text: str | None) -> list[str]:
-    return textwrap.wrap(text or "", _WIDTH, initial_indent="## ", subsequent_indent="## ")
+    return [f"## {line}" for line in textwrap.wrap(text or "", _WIDTH, break_on_hyphens=False)]
 
 
 def _toml(value: Any) -> str:
