@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from laminarflow.report.style import COLORS, depth_axis, new_figure, save_figure
 from laminarflow.typing import PathLike
 
-_PANELS_PER_ROW = 3
 _DODGE = 0.04
 
 
@@ -24,7 +23,10 @@ def plot_profiles(
 
 
 def profile_figure(
-    table: pd.DataFrame, value_label: str, participants: pd.DataFrame | None = None
+    table: pd.DataFrame,
+    value_label: str,
+    participants: pd.DataFrame | None = None,
+    panels_per_row: int = 3,
 ) -> Figure:
     """Draw values against depth, a panel for each region and a line for each condition.
 
@@ -38,7 +40,7 @@ def profile_figure(
         Columns ``panel``, ``line``, ``depth``, ``value`` and ``participant``.
     """
     panels, lines = list(table["panel"].unique()), list(table["line"].unique())
-    columns = min(len(panels), _PANELS_PER_ROW)
+    columns = min(len(panels), panels_per_row)
     rows = -(-len(panels) // columns)
     size = (2.4 + 3.2 * columns, max(0.4 + 2.8 * rows, 0.2 * len(lines)))
     figure, grid = new_figure(rows, columns, size=size, squeeze=False)

@@ -72,7 +72,7 @@ class Ar1Noise:
             variance -= np.bincount(lags, (basis[rows] @ basis[rows].T).ravel(), n_lags)
             covariance += 2 * np.bincount(lags, (basis[rows] @ mixed[rows].T).ravel(), n_lags)
             start = rows.stop
-        powers = RHO_GRID[:, None] ** np.arange(n_lags)
+        powers = np.vander(RHO_GRID, n_lags, increasing=True)
         return np.maximum.accumulate((powers @ covariance) / (powers @ variance))
 
     def _at_breaks(self, rho: NDArray | float) -> tuple[NDArray, NDArray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from laminarflow.stats.hrf import Derivatives, Scaling, peak_response, response_
 from laminarflow.typing import NDArray
 
 Contrast = str | Mapping[str, float] | NDArray
+
+REST_NAMES = ("rest", "baseline", "fixation")
+"""Trial types that the commands and studies leave unmodelled unless told otherwise."""
 
 
 @dataclass(frozen=True)
@@ -153,8 +157,9 @@ def condition_timing(events: pd.DataFrame | None, name: str) -> tuple[NDArray, N
     """Return the onsets and durations, in seconds, of one condition in one run."""
     if events is None:
         return np.empty(0), np.empty(0)
-    chosen = events[events["trial_type"].astype(str) == name]
-    return chosen["onset"].to_numpy(float), chosen["duration"].fillna(0).to_numpy(float)
+    chosen = events["trial_type"].to_numpy().astype(str) == name
+    durations = np.nan_to_num(events["duration"].to_numpy(float))
+    return events["onset"].to_numpy(float)[chosen], durations[chosen]
 
 
 def _condition_basis(
@@ -195,7 +200,7 @@ def _run_terms(nuisance: Nuisance) -> list[tuple[str, NDArray]]:
 
 def _run_rows(nuisances: Sequence[Nuisance]) -> list[slice]:
     edges = np.cumsum([0, *(len(nuisance.frame_times) for nuisance in nuisances)])
-    return [slice(int(start), int(stop)) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
 
 def _filter_runs(data: NDArray, nuisances: Sequence[Nuisance]) -> NDArray:

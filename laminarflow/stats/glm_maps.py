@@ -1,7 +1,7 @@
 """Voxelwise first-level fits of series on disk, in bounded memory."""
 
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -13,8 +13,8 @@ from laminarflow.io.grids import Grid, Image, resample
 from laminarflow.io.images import read_header
 from laminarflow.io.series import iter_volumes
 from laminarflow.stats.design import Contrast, Design
-from laminarflow.stats.glm import Effect, Glm, Noise
-from laminarflow.typing import NDArray
+from laminarflow.stats.glm import Glm, Noise
+from laminarflow.typing import NDArray, PathLike
 
 _VALUES_PER_READ = 16_000_000
 _VALUES_PER_FIT = 500_000
@@ -30,14 +30,15 @@ class EffectMaps:
 
 
 def fit_series(
-    series: Sequence[str | Path],
+    series: Sequence[PathLike],
     design: Design,
     contrasts: Mapping[str, Contrast],
     mask: Image | None = None,
     noise: Noise = "ar1",
     percent: bool = False,
     prepare: Callable[[NDArray], NDArray] | None = None,
-    scratch: str | Path | None = None,
+    scratch: PathLike | None = None,
+    prepared_grid: Grid | None = None,
 ) -> dict[str, EffectMaps]:
     """Fit one design to every voxel of a participant's runs.
 
@@ -52,21 +53,21 @@ def fit_series(
     percent : give effects in percent of the resting signal, not in the data's units
     prepare : applied to each 3D volume first, for example a smoother
     scratch : folder for the temporary file, which takes 4 bytes per volume and voxel
+    prepared_grid : the grid of the maps, if ``prepare`` moves the volumes to another one
     """
-    grid = _common_grid(series, design)
-    voxels = _chosen_voxels(series[0], design, grid, mask)
+    own_grid = _common_grid(series, design)
+    grid, prepare = prepared_grid or own_grid, prepare or np.asarray
+    voxels = _chosen_voxels(map(prepare, iter_volumes(series[0])), design, grid, mask)
     model = Glm(design, noise)
     weights = {name: design.weights(contrast) for name, contrast in contrasts.items()}
     values = np.full((len(weights), 2, int(np.prod(grid.shape))), np.nan, dtype=np.float32)
     with tempfile.TemporaryFile(dir=scratch) as spool:
-        for path in series:
-            for volume in iter_volumes(path):
-                flat = np.ravel(volume if prepare is None else prepare(volume), order="F")
-                spool.write(flat.take(voxels).astype(np.float32, copy=False).data)
+        volumes = (prepare(volume) for path in series for volume in iter_volumes(path))
+        _spool(volumes, voxels, grid, spool)
         for columns, block in _blocks(spool, len(design.keep), len(voxels)):
             fit = model.fit(block)
             for row, vector in zip(values, weights.values(), strict=True):
-                found: Effect = fit.percent_change(vector) if percent else fit.contrast(vector)
+                found = fit.percent_change(vector) if percent else fit.contrast(vector)
                 row[:, voxels[columns]] = found.effect, found.t
 
     def image(flat: NDArray) -> Image:
@@ -78,7 +79,7 @@ def fit_series(
     }
 
 
-def _common_grid(series: Sequence[str | Path], design: Design) -> Grid:
+def _common_grid(series: Sequence[PathLike], design: Design) -> Grid:
     grid = read_header(series[0]).grid
     for path, rows in zip(series, design.runs, strict=True):
         header, expected = read_header(path), rows.stop - rows.start
@@ -91,15 +92,25 @@ def _common_grid(series: Sequence[str | Path], design: Design) -> Grid:
     return grid
 
 
-def _chosen_voxels(first: str | Path, design: Design, grid: Grid, mask: Image | None) -> NDArray:
+def _chosen_voxels(
+    volumes: Iterable[NDArray], design: Design, grid: Grid, mask: Image | None
+) -> NDArray:
     """Return flat indices, in the order voxels have on disk."""
     if mask is not None:
         on_grid = mask if mask.grid.matches(grid) else resample(mask, grid, order=0)
         return np.flatnonzero(np.ravel(on_grid.data > 0, order="F"))
-    for volume, kept in zip(iter_volumes(first), design.keep, strict=False):
+    for volume, kept in zip(volumes, design.keep, strict=False):
         if kept:
             return np.flatnonzero(np.isfinite(np.ravel(volume, order="F")))
     return np.arange(np.prod(grid.shape))
+
+
+def _spool(volumes: Iterable[NDArray], voxels: NDArray, grid: Grid, spool: IO[bytes]) -> None:
+    # Indexing a volume in its own memory order spares a transposed copy of it.
+    in_c_order = np.ravel_multi_index(np.unravel_index(voxels, grid.shape, order="F"), grid.shape)
+    for volume in volumes:
+        values = volume.take(in_c_order) if volume.flags.c_contiguous else volume.T.take(voxels)
+        spool.write(values.astype(np.float32, copy=False).data)
 
 
 def _blocks(spool: IO[bytes], n_volumes: int, n_voxels: int) -> Iterator[tuple[slice, NDArray]]:

@@ -5,6 +5,7 @@ parameters. A block's response is a difference of gamma integrals, so no oversam
 needed and onsets keep their full precision.
 """
 
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -63,6 +64,7 @@ def response_basis(
     return np.column_stack(columns)
 
 
+@cache
 def peak_response(duration: float) -> float:
     """Return the height of the response to one isolated event of ``duration`` seconds."""
     times = np.arange(0, RESPONSE_SECONDS, 0.02)

@@ -75,7 +75,7 @@ def test_malformed_contrasts_are_refused(text):
 
 
 def test_a_misspelt_condition_gets_the_nearest_match():
-    with pytest.raises(InputError, match="'huose'.*Did you mean 'house'"):
+    with pytest.raises(InputError, match=r"'huose'.*Did you mean 'house'"):
         parse_contrast("face - 2*huose", ["face", "house"])
 
 

@@ -1,0 +1,147 @@
+"""One participant's depth profiles: a task model fitted to each depth's time course."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from laminarflow.errors import InputError, warn
+from laminarflow.io.tables import depth_columns
+from laminarflow.stats.contrasts import pairwise_contrasts
+from laminarflow.stats.design import Contrast, Design
+from laminarflow.stats.glm import Glm, GlmFit, Noise
+from laminarflow.typing import NDArray
+
+PROFILE_COLUMNS = [
+    *("roi", "depth", "contrast", "kind"),
+    *("percent_change", "se", "low", "high", "t", "p", "dof", "rho"),
+]
+# Below this ratio of resting signal to noise the data were centred or scaled, or the depth's
+# estimate is unstable, and a percentage of it means nothing.
+_LOWEST_BASELINE_TO_NOISE = 3.0
+
+
+def fit_profiles(
+    tables: Sequence[pd.DataFrame],
+    design: Design,
+    contrasts: Mapping[str, Contrast] | None = None,
+    noise: Noise = "ar1",
+) -> pd.DataFrame:
+    """Estimate each condition's and contrast's percent signal change at every depth.
+
+    Percent signal change is a coefficient divided by the mean of the runs' constants, as in
+    Sharoh et al. (2019).
+
+    Parameters
+    ----------
+    tables : a depth table per run, with columns ``<roi>_depth<k>``
+    design : the same runs' task design
+    contrasts : by name, each ``"a - b"`` or ``{condition: weight}``
+        By default every pair of conditions, if there are at most four.
+    noise : ``"ar1"`` or ``"ols"``
+
+    Returns
+    -------
+    DataFrame
+        A row per roi, depth (1 is the deepest) and contrast. ``kind`` is ``condition`` or
+        ``contrast``; ``low`` and ``high`` bound the 95% interval; ``rho`` is the noise's AR(1)
+        coefficient.
+    """
+    courses = stack_runs(tables, design)
+    places = {
+        name: (roi, int(name.rpartition("_depth")[2]))
+        for roi, names in depth_columns(courses.columns).items()
+        for name in names
+    }
+    if not places:
+        cause = "no column is named <roi>_depth<k>"
+        raise InputError("the depth table", cause, "Make the table with 'laminarflow extract'.")
+    warn_of_unusable(courses[list(places)], design)
+    if contrasts is None:
+        contrasts = pairwise_contrasts(design.conditions)
+    effects: list[tuple[str, str, Contrast]]
+    effects = [(name, "condition", {name: 1.0}) for name in design.conditions]
+    effects += [(name, "contrast", contrast) for name, contrast in contrasts.items()]
+    found = {}
+    for names, fit in fit_columns(courses[list(places)], design, noise):
+        usable = _has_resting_signal(names, fit)
+        for label, kind, contrast in effects:
+            for name, row in zip(names, _statistics(fit, contrast, usable), strict=True):
+                found[name, label, kind] = list(row)
+    missing = [np.nan] * (len(PROFILE_COLUMNS) - 4)
+    rows = [
+        [*place, label, kind, *found.get((name, label, kind), missing)]
+        for label, kind, _ in effects
+        for name, place in places.items()
+    ]
+    profiles = pd.DataFrame(rows, columns=PROFILE_COLUMNS)
+    _warn_of_undetermined(profiles)
+    return profiles
+
+
+def stack_runs(tables: Sequence[pd.DataFrame], design: Design) -> pd.DataFrame:
+    """Join the runs' tables in time, after checking them against the design."""
+    lengths = [len(table) for table in tables]
+    expected = [rows.stop - rows.start for rows in design.runs]
+    if lengths != expected:
+        cause = f"the runs have {lengths} rows and the design has {expected} volumes"
+        raise InputError("the time courses", cause, "Give the same runs, in one order, for both.")
+    return pd.concat(tables, ignore_index=True).astype(float)
+
+
+def fit_columns(
+    courses: pd.DataFrame, design: Design, noise: Noise
+) -> Iterator[tuple[list[str], GlmFit]]:
+    """Yield column names with their fit; a column's missing volumes are censored for it alone."""
+    groups: dict[bytes, list[str]] = {}
+    for name in usable_columns(courses, design):
+        gaps = design.keep & ~np.isfinite(courses[name].to_numpy())
+        groups.setdefault(gaps.tobytes(), []).append(name)
+    for pattern, names in groups.items():
+        model = Glm(design.censoring(np.frombuffer(pattern, dtype=bool)), noise)
+        yield names, model.fit(courses[names].to_numpy())
+
+
+def usable_columns(courses: pd.DataFrame, design: Design) -> list[str]:
+    """Return the columns that vary and have values in at least half the kept volumes."""
+    kept = courses[design.keep].replace([np.inf, -np.inf], np.nan)
+    usable = (kept.notna().mean() >= 0.5) & (kept.max() > kept.min())
+    return list(courses.columns[usable])
+
+
+def warn_of_unusable(courses: pd.DataFrame, design: Design) -> None:
+    """Name the time courses that cannot be fitted, and those that lose volumes."""
+    usable = usable_columns(courses, design)
+    if unusable := [name for name in courses if name not in usable]:
+        warn(f"Constant or mostly missing, so without estimates: {', '.join(unusable)}.")
+    if gapped := [name for name in usable if not np.isfinite(courses[name][design.keep]).all()]:
+        warn(f"Volumes without a value are left out of the fit of: {', '.join(gapped)}.")
+
+
+def _has_resting_signal(names: list[str], fit: GlmFit) -> NDArray:
+    usable = fit.baseline > _LOWEST_BASELINE_TO_NOISE * np.sqrt(fit.innovation_variance)
+    if not usable.all():
+        warn(
+            f"No percent signal change for {', '.join(np.array(names)[~usable])}: the resting "
+            "signal is not clearly above zero. Use series that were not centred or z-scored; with "
+            "the spatial GLM, try a larger region or fewer layers.",
+            severe=True,
+        )
+    return usable
+
+
+def _statistics(fit: GlmFit, contrast: Contrast, usable: NDArray) -> NDArray:
+    percent, raw = fit.percent_change(contrast), fit.contrast(contrast)
+    scaled = np.where(usable, [percent.effect, percent.se, *percent.interval()], np.nan)
+    return np.column_stack([*scaled, raw.t, raw.p, np.full(len(usable), raw.dof), fit.rho])
+
+
+def _warn_of_undetermined(profiles: pd.DataFrame) -> None:
+    fitted = profiles[profiles["dof"].notna()]
+    if names := list(fitted.loc[fitted["t"].isna(), "contrast"].unique()):
+        warn(
+            f"The design cannot determine {', '.join(names)}. A condition's events lie outside "
+            "the kept volumes or coincide with another's, or the conditions leave no rest; in "
+            "that case name one of them as the baseline.",
+            severe=True,
+        )

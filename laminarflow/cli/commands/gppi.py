@@ -1,0 +1,212 @@
+"""``laminarflow gppi``: psychophysiological interactions between a table's time courses."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from laminarflow.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from laminarflow.functional.nuisance import Nuisance
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    files = {"type": Path, "nargs": "+"}
+    add("tables", metavar="TABLE", help="time courses: a row per volume, a table per run", **files)
+    add(
+        "--events", metavar="FILE", required=True, help="the task's events, a file per run", **files
+    )
+    add("--tr", metavar="S", type=float, required=True, help="repetition time in seconds")
+    add(
+        "--contrast",
+        metavar=("A", "B"),
+        nargs=2,
+        required=True,
+        help="coupling in A minus coupling in B; each is a condition, or a sum such as "
+        "'0.5*a + 0.5*b'. B may be the baseline",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FILE.tsv",
+        type=Path,
+        required=True,
+        help="gets seed, target, effect, t, p",
+    )
+    add(
+        "--seeds",
+        metavar="NAME",
+        nargs="+",
+        default=[],
+        help="columns to use as seeds (default: all)",
+    )
+    add(
+        "--targets",
+        metavar="NAME",
+        nargs="+",
+        default=[],
+        help="columns to use as targets (default: all)",
+    )
+    add(
+        "--confounds",
+        metavar="FILE",
+        help="nuisance regressors, a table per run; every column is used",
+        **files,
+    )
+    add(
+        "--high-pass",
+        metavar="S",
+        type=float,
+        default=128.0,
+        help="shortest period of the cosine drift terms; 0 for none (default: 128)",
+    )
+    add(
+        "--baseline",
+        metavar="NAME",
+        nargs="*",
+        help="trial types that count as rest (default: rest, baseline, fixation)",
+    )
+    add(
+        "--derivatives",
+        choices=["none", "time", "time+dispersion"],
+        default="time+dispersion",
+        help="derivatives of the response to model (default: time+dispersion)",
+    )
+    add("--noise", choices=["ar1", "ols"], default="ar1", help="autoregressive (default) or white")
+    add(
+        "--deconvolve",
+        action="store_true",
+        help="form interactions at the neural level, for event-related designs",
+    )
+    add(
+        "--condition-threshold",
+        metavar="X",
+        type=float,
+        default=1e-4,
+        help="size of a regressor above which its condition's binary vector is 1 (default: 1e-4)",
+    )
+    add(
+        "--joint-depths",
+        action="store_true",
+        help="for targets in another region, fit all <roi>_depth<k> seeds together",
+    )
+    add("--details", action="store_true", help="add se, dof and the collinearity: r, seed_r, vif")
+    add(
+        "--graph",
+        action="store_true",
+        help="also draw the matrix and the network at p ≤ 0.01, and save it as GraphML",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from laminarflow.analyses.gppi import fit_gppi
+    from laminarflow.io.events import check_events, read_events
+    from laminarflow.io.tables import read_timeseries, write_table
+    from laminarflow.stats.design import build_design
+
+    _check_options(args)
+    tables = [read_timeseries(path) for path in args.tables]
+    events = [read_events(path) for path in args.events]
+    for run, table in enumerate(tables):
+        check_events(events[run], len(table) * args.tr, args.events[run])
+        if set(table) != set(tables[0]):
+            cause = f"has other columns than {args.tables[0]}"
+            raise InputError(args.tables[run], cause, "Give every run the same time courses")
+    nuisances = [_nuisance(args, run, len(table)) for run, table in enumerate(tables)]
+    baseline = _baseline(args)
+    design = build_design(events, nuisances, args.derivatives, baseline=baseline)
+    pairs = fit_gppi(
+        tables,
+        design,
+        {" - ".join(args.contrast): _contrast(args, design.conditions, baseline)},
+        seeds=args.seeds,
+        targets=args.targets,
+        joint_depths=args.joint_depths,
+        deconvolve=events if args.deconvolve else None,
+        threshold=args.condition_threshold,
+        noise=args.noise,
+        source=args.tables[0],
+    )
+    columns = pairs.columns.drop("contrast") if args.details else pairs.columns[:5]
+    print(write_table(args.output, pairs[columns]))
+    if args.graph:
+        _save_graph(pairs.assign(significant=pairs["p"] <= 0.01), args.output)
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    if not 0 < args.tr < 100:
+        raise InputError("--tr", f"is {args.tr:g}", "Give the repetition time in seconds")
+    if args.high_pass != 0 and not 4 * args.tr <= args.high_pass < math.inf:
+        remedy = "Give a period of at least four volumes, in seconds, or 0"
+        raise InputError("--high-pass", f"is {args.high_pass:g}", remedy)
+    if not 0 < args.condition_threshold < 1:
+        cause = f"is {args.condition_threshold:g}"
+        raise InputError("--condition-threshold", cause, "Give a value between 0 and 1")
+    for flag, paths in (("--events", args.events), ("--confounds", args.confounds)):
+        if paths and len(paths) != len(args.tables):
+            cause = f"names {len(paths)} files for {len(args.tables)} tables"
+            raise InputError(flag, cause, "Give one for each table, in the same order")
+    inputs = [*args.tables, *args.events, *(args.confounds or [])]
+    if args.output.resolve() in {path.resolve() for path in inputs}:
+        raise InputError(args.output, "is also an input", "Choose another name for the output")
+
+
+def _baseline(args: argparse.Namespace) -> list[str]:
+    from laminarflow.stats.design import REST_NAMES
+
+    return list(REST_NAMES) if args.baseline is None else args.baseline
+
+
+def _contrast(
+    args: argparse.Namespace, conditions: tuple[str, ...], baseline: list[str]
+) -> dict[str, float]:
+    from laminarflow.stats.contrasts import parse_contrast
+
+    weights = dict.fromkeys(conditions, 0.0)
+    for sign, text in zip((1, -1), args.contrast, strict=True):
+        if text.lower() not in map(str.lower, baseline):
+            for name, weight in parse_contrast(text, conditions, str(args.events[0])).items():
+                weights[name] += sign * weight
+    if not any(weights.values()):
+        raise InputError(
+            "--contrast", "compares a condition with itself", "Give two different ones"
+        )
+    return {name: weight for name, weight in weights.items() if weight}
+
+
+def _nuisance(args: argparse.Namespace, run: int, n_volumes: int) -> "Nuisance":
+    from dataclasses import replace
+
+    import pandas as pd
+
+    from laminarflow.functional.confounds import cosine_drifts
+    from laminarflow.functional.nuisance import Nuisance
+    from laminarflow.io.tables import read_timeseries
+
+    plain = Nuisance.none(n_volumes, args.tr)
+    parts = [plain.regressors]
+    if args.high_pass:
+        parts.append(cosine_drifts(n_volumes, args.tr, args.high_pass))
+    if args.confounds:
+        confounds = read_timeseries(args.confounds[run])
+        if len(confounds) != n_volumes:
+            cause = f"has {len(confounds)} rows for {n_volumes} volumes"
+            raise InputError(args.confounds[run], cause, "Give a row for each volume")
+        # A derivative has no value in the first row.
+        parts.append(confounds.fillna(confounds.mean()).fillna(0))
+    return replace(plain, regressors=pd.concat(parts, axis=1))
+
+
+def _save_graph(pairs: "pd.DataFrame", output: Path) -> None:
+    from laminarflow.analyses.gppi_group import network_edges
+    from laminarflow.report.gppi import contrast_graphs, plot_pair_matrices
+    from laminarflow.report.network import plot_networks, write_graphml
+
+    graphs = contrast_graphs(pairs, network_edges(pairs))
+    print(plot_pair_matrices(pairs, output.with_name(f"{output.stem}_matrix.png")))
+    print(plot_networks(graphs, output.with_name(f"{output.stem}_network.png"), "t"))
+    print(write_graphml(output.with_name(f"{output.stem}_network.graphml"), *graphs.values()))

@@ -1,0 +1,153 @@
+"""A reading task in which words change how a region's layers couple, within it and far away.
+
+During words the deep layer of ``ots`` suppresses its middle layer, ``temporal`` follows the deep
+layer, and ``occipital`` follows the middle one.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from laminarflow.io.files import read_json
+from laminarflow.simulate.dataset import SimulatedDataset
+from laminarflow.simulate.phantom import Phantom
+from laminarflow.simulate.profile import block_responses, read_group_table
+from laminarflow.simulate.signals import Signal, autocorrelated, depth_signal, event_response
+
+N_PARTICIPANTS, N_RUNS, N_VOLUMES, TR = 8, 2, 94, 3.0
+BLOCK_S, REST_S = 24.0, 30.0
+# Peak percent signal change in ots, deepest layer first.
+RESPONSES = {"word": [3.4, 3.4, 4.0], "pseudoword": [3.0, 4.0, 4.2], "falsefont": [0.4, 0.5, 0.6]}
+# The change of slope during words.
+SUPPRESSION, DISTANT_GAIN = -1.0, 1.2
+DISTANT = {"temporal": 1, "occipital": 2}  # the layer of ots that each region follows
+
+_BLOCKS = ["word", "pseudoword", "word", "pseudoword", "falsefont"]
+_FLUCTUATION_PERCENT = 1.2
+# A binary vector spans a block and the 32 s of its response, so the estimate is the change of
+# slope averaged over that window.
+_WINDOW_SHARE = BLOCK_S / (BLOCK_S + 32.0)
+_TOLERANCE = 0.2
+_NEAR_MM = 5.0
+
+_SETTINGS = """
+[regions.sulcus]
+mask = "{ots}"
+
+[regions.temporal]
+mask = "{temporal}"
+
+[regions.occipital]
+mask = "{occipital}"
+
+[depth_gppi.contrasts]
+lexicality = "word - pseudoword"
+
+[depth_gppi]
+anova_conditions = ["word", "pseudoword"]
+
+[depth_gppi.functional_regions.ots]
+within = "sulcus"
+rules = [
+    "word > threshold",
+    "pseudoword > threshold",
+    "falsefont <= word",
+    "falsefont <= pseudoword",
+    "abs(word - pseudoword) <= word",
+    "abs(word - pseudoword) <= pseudoword",
+]
+voxels = [100, 400]
+"""
+
+
+def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
+    """Write raw runs, the study file and the truth.
+
+    With ``null`` the task responses, shared noise and steady coupling stay; no coupling changes.
+    """
+    phantom = Phantom(["ots", *DISTANT], shape=(40, 40, 14), region_radius_mm=5.0)
+    dataset = SimulatedDataset(root, "depth-gppi", phantom, seed)
+    strengths = []
+    for number in range(1, N_PARTICIPANTS + 1):
+        participant = dataset.add_participant(f"{number:02d}")
+        rng = participant.rng
+        strengths.append(0.0 if null else rng.normal(1, 0.08))
+        for run in range(1, N_RUNS + 1):
+            onsets = 9.0 + (BLOCK_S + REST_S) * np.arange(len(_BLOCKS))
+            events = pd.DataFrame(
+                {"onset": onsets, "duration": BLOCK_S, "trial_type": rng.permutation(_BLOCKS)}
+            )
+            signals = _signals(phantom, events, strengths[-1], rng)
+            participant.add_run("reading", TR, N_VOLUMES, signals, events, run=run)
+    truth = {
+        "strength": float(np.mean(strengths)),
+        "centres_mm": {name: phantom.mni_centre(name).tolist() for name in DISTANT},
+    }
+    masks = {name: dataset.mask_path(name) for name in phantom.centres}
+    dataset.finish(_SETTINGS.format(**masks), truth)
+
+
+def _signals(
+    phantom: Phantom, events: pd.DataFrame, strength: float, rng: np.random.Generator
+) -> list[Signal]:
+    times = np.arange(N_VOLUMES) * TR
+    responses = block_responses(events, list(RESPONSES), times)
+    words = events.loc[events["trial_type"] == "word", "onset"]
+    gain = strength * event_response(words, BLOCK_S, times)
+    layers = _FLUCTUATION_PERCENT * autocorrelated(rng, (N_VOLUMES, 3), 0.3)
+    layers[:, 1] += (0.4 + SUPPRESSION * gain) * layers[:, 0]
+    shared = 0.3 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
+    evoked = responses @ np.array(list(RESPONSES.values()))
+    signals = [depth_signal(phantom, "ots", evoked + layers + shared)]
+    for region, depth in DISTANT.items():
+        coupled = (0.3 + DISTANT_GAIN * gain) * layers[:, depth - 1]
+        course = responses @ [1.0, 0.6, 0.3] + coupled + shared[:, 0]
+        signals.append(depth_signal(phantom, region, course + 0.3 * rng.standard_normal(N_VOLUMES)))
+    return signals
+
+
+def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
+    """Set the group's interactions and whole-brain clusters beside what was simulated."""
+    truth = read_json(Path(root) / "code" / "truth.json")
+    tests = read_group_table(out_dir, "depth-gppi", "desc-tests_gppi").set_index(["seed", "target"])
+    clusters = read_group_table(
+        out_dir, "depth-gppi", "space-MNI152NLin2009aSym_desc-gppi_clusters"
+    )
+    scale = truth["strength"] * _WINDOW_SHARE
+    within = "Within ots: change of slope"
+    rows = [
+        _slope_row(
+            within, "deep → middle", SUPPRESSION * scale, tests.loc["ots_depth1", "ots_depth2"]
+        ),
+        _slope_row(within, "deep → superficial", 0.0, tests.loc["ots_depth1", "ots_depth3"]),
+    ]
+    found = []
+    for region, coupled_depth in DISTANT.items():
+        for depth, layer in ((1, "deep"), (2, "middle")):
+            label, seed = f"{layer} → {region}", f"ots_depth{depth}"
+            true = DISTANT_GAIN * scale * (depth == coupled_depth)
+            test = tests.loc[seed, f"{region}_depth2"]
+            rows.append(_slope_row("Between regions: change of slope", label, true, test))
+            found.append(_cluster_row(label, true, clusters, seed, truth["centres_mm"][region]))
+    return pd.DataFrame(rows + found)
+
+
+def _slope_row(panel: str, label: str, true: float, test: pd.Series) -> dict[str, Any]:
+    close = abs(test["mean"] - true) <= _TOLERANCE
+    row = {"panel": panel, "label": label, "truth": true, "estimate": test["mean"]}
+    ok = close and (true == 0 or test["significant"])
+    return row | {"low": test["low"], "high": test["high"], "ok": bool(ok)}
+
+
+def _cluster_row(
+    label: str, true: float, clusters: pd.DataFrame, seed: str, centre_mm: list[float]
+) -> dict[str, Any]:
+    own = clusters[(clusters["kind"] == "interaction") & (clusters["seed"] == seed)]
+    offsets = own[["centre_x", "centre_y", "centre_z"]].to_numpy(float) - centre_mm
+    there = own[own["significant"] & (np.linalg.norm(offsets, axis=1) <= _NEAR_MM)]
+    sign = float(np.sign(there["peak_t"].iloc[0])) if len(there) else 0.0
+    row = {"panel": "Whole brain: sign of a significant cluster", "label": label}
+    estimate = {"truth": float(np.sign(true)), "estimate": sign, "low": np.nan, "high": np.nan}
+    return row | estimate | {"ok": sign == np.sign(true)}

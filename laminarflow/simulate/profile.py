@@ -1,0 +1,109 @@
+"""A block design whose two conditions have known, different profiles across depth."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from laminarflow.io.files import read_json
+from laminarflow.io.tables import read_table
+from laminarflow.simulate.dataset import SimulatedDataset
+from laminarflow.simulate.phantom import Phantom
+from laminarflow.simulate.signals import autocorrelated, depth_signal, event_response
+from laminarflow.typing import NDArray
+
+REGION = "V1"
+N_PARTICIPANTS, N_RUNS, N_VOLUMES, TR = 6, 2, 80, 2.0
+BLOCK_S, REST_S = 12.0, 14.0
+# Peak percent signal change, deepest layer first.
+PROFILES = {"seen": [1.0, 3.0, 2.0], "imagined": [1.6, 0.4, 1.4]}
+TOLERANCE = 0.3
+
+_SETTINGS = """
+[depth]
+n_layers = 3
+extraction = "glm"
+
+[regions.{region}]
+mask = "{mask}"
+
+[profile.contrasts]
+"seen - imagined" = "seen - imagined"
+"""
+
+
+def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
+    """Write raw runs, the study file and the truth; with ``null`` nothing responds to the task."""
+    phantom = Phantom({REGION: (0.0, 0.0)}, shape=(36, 36, 14), region_radius_mm=9.0)
+    dataset = SimulatedDataset(root, "profile", phantom, seed)
+    simulated = []
+    for number in range(1, N_PARTICIPANTS + 1):
+        participant = dataset.add_participant(f"{number:02d}")
+        rng = participant.rng
+        amplitudes = np.array(list(PROFILES.values())) * (not null)
+        amplitudes *= rng.normal(1, 0.1) * rng.normal(1, 0.05, amplitudes.shape)
+        simulated.append(amplitudes)
+        for run in range(1, N_RUNS + 1):
+            events = block_events(list(PROFILES), N_VOLUMES * TR, BLOCK_S, REST_S, rng)
+            courses = (
+                block_responses(events, list(PROFILES), np.arange(N_VOLUMES) * TR) @ amplitudes
+            )
+            courses += 0.2 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
+            signals = [depth_signal(phantom, REGION, courses)]
+            participant.add_run("imagery", TR, N_VOLUMES, signals, events, run=run)
+    truth = dict(zip(PROFILES, np.mean(simulated, axis=0).tolist(), strict=True))
+    settings = _SETTINGS.format(region=REGION, mask=dataset.mask_path(REGION))
+    dataset.finish(settings, {"percent_change": truth})
+
+
+def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
+    """Set the group's percent signal change beside the mean of what was simulated."""
+    truth = read_json(Path(root) / "code" / "truth.json")["percent_change"]
+    tests = read_group_table(out_dir, "profile", "desc-tests_profile")
+    return compare_profiles(truth, tests[tests["roi"] == REGION], TOLERANCE)
+
+
+def block_events(
+    conditions: list[str], seconds: float, block_s: float, rest_s: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return evenly spaced blocks, each round of conditions in an order of its own."""
+    onsets = np.arange(8.0, seconds - block_s - 6, block_s + rest_s)
+    names = np.concatenate([rng.permutation(conditions) for _ in onsets])[: len(onsets)]
+    return pd.DataFrame({"onset": onsets, "duration": block_s, "trial_type": names})
+
+
+def block_responses(events: pd.DataFrame, conditions: list[str], times: NDArray) -> NDArray:
+    """Return each condition's response (times, conditions); one block alone peaks at 1."""
+    duration = events["duration"].iloc[0]
+    peak = event_response(0.0, duration, np.arange(0, duration + 20, 0.1)).max()
+    onsets = [events.loc[events["trial_type"] == name, "onset"] for name in conditions]
+    return np.column_stack([event_response(own, duration, times) for own in onsets]) / peak
+
+
+def read_group_table(out_dir: Path, study: str, name: str) -> pd.DataFrame:
+    """Read one of a study's group tables, with its flags as booleans."""
+    table = read_table(Path(out_dir) / "group" / study / f"{name}.tsv")
+    flags = [column for column in ("significant", "in_seed") if column in table]
+    return table.assign(**{column: table[column].astype(str) == "True" for column in flags})
+
+
+def compare_profiles(
+    truth: dict[str, list[float]], tests: pd.DataFrame, tolerance: float
+) -> pd.DataFrame:
+    """Return a row per condition and layer; ``tolerance`` is in percentage points."""
+    rows = []
+    for condition, profile in truth.items():
+        for depth, true in enumerate(profile, start=1):
+            found = tests.set_index(["contrast", "depth"]).loc[condition, depth]
+            rows.append(
+                {
+                    "panel": f"{condition}: signal change (%)",
+                    "label": f"layer {depth}",
+                    "truth": true,
+                    "estimate": found["mean"],
+                    "low": found["low"],
+                    "high": found["high"],
+                    "ok": abs(found["mean"] - true) <= tolerance,
+                }
+            )
+    return pd.DataFrame(rows)

@@ -1,0 +1,65 @@
+"""The ``[depth_gppi]`` section. Defaults are those of Sharoh et al. (2019)."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PositiveInt
+
+from laminarflow.study.profile import ALPHA, CORRECTION, DERIVATIVES, ProfileSettings
+from laminarflow.study.settings import OneOrMore
+
+SHARED_DEFAULTS: dict[str, dict[str, Any]] = {
+    "depth": {
+        "n_layers": 3,
+        "method": "equivolume",
+        "extraction": "glm",
+        "least_squares": "generalised",
+    },
+    "preprocessing": {"censor_outliers": True},
+}
+
+
+class DepthGppiSettings(ProfileSettings):
+    """Depth profiles, and task-dependent coupling between depths and with the whole brain."""
+
+    derivatives: Literal["none", "time", "time+dispersion"] = Field(
+        "time+dispersion", description=DERIVATIVES
+    )
+    alpha: float = Field(0.01, gt=0, lt=1, description=ALPHA)
+    correction: Literal["fdr", "none"] = Field("none", description=CORRECTION)
+    condition_threshold: float = Field(
+        1e-4,
+        gt=0,
+        lt=1,
+        description="A condition's binary vector is 1 where its regressor exceeds this in size. "
+        "The default includes about 30 s after each event; 0.3 keeps only the main response.",
+    )
+    deconvolve: bool = Field(
+        False,
+        description="Form the interactions from the seed's estimated neural activity, in place of "
+        "binary vectors. Use it for event-related designs.",
+    )
+    between_regions: Literal["joint", "separate", "none"] = Field(
+        "joint",
+        description="gPPI from each depth of one region to each depth of another: with all of the "
+        "seed region's depths in one model, with a model for each, or not at all.",
+    )
+    whole_brain: bool = Field(True, description="Fit the seeds to every voxel, in MNI space.")
+    seed_region: str | None = Field(
+        None,
+        description="The region that holds the whole-brain seeds. By default the first functional "
+        "region, or else the first region.",
+    )
+    seed_depths: Annotated[list[PositiveInt], OneOrMore] = Field(
+        [1, 2], min_length=1, description="The layers that are whole-brain seeds; 1 is the deepest."
+    )
+    voxel_mm: float = Field(2.0, ge=0.8, le=8, description="Voxel size of the whole-brain maps.")
+    fwhm_mm: float = Field(3.0, ge=0, description="Smoothing of the whole-brain targets.")
+    cluster_p: float = Field(
+        0.001, gt=0, lt=0.5, description="The two-sided voxel p value that forms clusters."
+    )
+    cluster_alpha: float = Field(
+        0.05, gt=0, lt=1, description="The family-wise error rate of each map's clusters."
+    )
+    permutations: int = Field(
+        5000, ge=100, description="Sign patterns to draw; all are used if there are no more."
+    )

@@ -1,0 +1,133 @@
+"""The ``profile`` study: percent signal change by depth and condition."""
+
+from collections.abc import Collection
+
+from nipype import IdentityInterface, Node, Workflow
+
+from laminarflow.errors import InputError, did_you_mean
+from laminarflow.interfaces.functional_regions import ListRegionChoices
+from laminarflow.interfaces.profile import FitProfiles, GroupProfiles
+from laminarflow.io.outputs import ParticipantOutputs
+from laminarflow.io.participants import Participant
+from laminarflow.stats.contrasts import pairwise_contrasts, parse_contrast
+from laminarflow.stats.design import condition_names
+from laminarflow.study.profile import ProfileSettings
+from laminarflow.study.schema import StudyFile, section_of
+from laminarflow.workflows.depth import init_depth_tables_wf
+from laminarflow.workflows.functional_regions import (
+    FUNCTIONAL_REGION_INPUTS,
+    check_bounds,
+    check_rules,
+    functional_regions_node,
+)
+from laminarflow.workflows.registry import StudyGraph
+
+
+def init_profile_wf(participant: Participant, study: StudyFile, name: str = "profile") -> Workflow:
+    """Choose any functional regions, extract depth time courses, and fit the task to them.
+
+    ``name`` is the study whose section holds the settings. The ``outputnode`` gives ``tables``
+    and ``regions``, for a study that goes on from here.
+    """
+    settings: ProfileSettings = getattr(study, section_of(name))
+    fields = ["series", "events", "nuisance", "regions", "depth_model"]
+    if settings.functional_regions:
+        fields = [*FUNCTIONAL_REGION_INPUTS, "depth_model"]
+    inputnode = Node(IdentityInterface(fields), name="inputnode")
+    outputnode = Node(IdentityInterface(["tables", "regions"]), name="outputnode")
+    tables = init_depth_tables_wf(participant.run_entities, study.depth, name)
+    fit = FitProfiles(
+        entities=participant.entities,
+        study=name,
+        model=settings.task_model(),
+        run_names=[run.name for run in participant.runs],
+    )
+    profiles = Node(fit, name="profiles")
+
+    workflow = Workflow("profile_wf")
+    regions = inputnode
+    if settings.functional_regions:
+        regions = functional_regions_node(
+            participant, study, settings.functional_regions, settings.task_model(), name
+        )
+        workflow.connect([(inputnode, regions, [(f, f) for f in FUNCTIONAL_REGION_INPUTS])])
+    workflow.connect([
+        (inputnode, tables, [("series", "inputnode.series"),
+                             ("depth_model", "inputnode.depth_model")]),
+        (regions, tables, [("regions", "inputnode.regions")]),
+        (inputnode, profiles, [("events", "events"), ("nuisance", "nuisance")]),
+        (tables, profiles, [("outputnode.tables", "tables")]),
+        (tables, outputnode, [("outputnode.tables", "tables")]),
+        (regions, outputnode, [("regions", "regions")]),
+    ])  # fmt: skip
+    if study.depth.devein:
+        workflow.connect(tables, "outputnode.tables_before", profiles, "tables_before")
+    return workflow
+
+
+def init_profile_group_wf(
+    participants: list[ParticipantOutputs], study: StudyFile, name: str = "profile"
+) -> Workflow:
+    """Test the profiles across participants, and list any functional regions."""
+    settings: ProfileSettings = getattr(study, section_of(name))
+    names, profiles = published(participants, "profile")
+    tests = GroupProfiles(
+        participants=names,
+        profiles=profiles,
+        absent=[f"sub-{one.label}" for one in participants if not one.files("profile")],
+        conditions=settings.anova_conditions,
+        alpha=settings.alpha,
+        correction=settings.correction,
+    )
+    workflow = Workflow("profile_group_wf")
+    workflow.add_nodes([Node(tests, name="profiles")])
+    names, choices = published(participants, "region_choices")
+    if choices:
+        listing = ListRegionChoices(participants=names, choices=choices)
+        workflow.add_nodes([Node(listing, name="functional_regions")])
+    return workflow
+
+
+def published(participants: list[ParticipantOutputs], role: str) -> tuple[list[str], list[str]]:
+    """Return the names of the participants who have a file of this role, and those files."""
+    having = [one for one in participants if one.files(role)]
+    return [f"sub-{one.label}" for one in having], [one.file(role) for one in having]
+
+
+def check_profile(participant: Participant, study: StudyFile, name: str = "profile") -> None:
+    """Refuse names that no participant's events have; one participant may lack a condition."""
+    section = section_of(name)
+    settings: ProfileSettings = getattr(study, section)
+    check_bounds(settings.functional_regions, study, section)
+    own = condition_names([run.events for run in participant.runs], settings.baseline)
+    try:
+        _check_names(settings, own, section)
+    except InputError:
+        _check_names(settings, {*own, *participant.dataset_conditions()}, section)
+
+
+def _check_names(settings: ProfileSettings, trial_types: Collection[str], section: str) -> None:
+    unmodelled = {name.lower() for name in settings.baseline}
+    conditions = sorted(name for name in trial_types if name.lower() not in unmodelled)
+    for label, text in settings.contrasts.items():
+        source = f"[{section}.contrasts] {label}"
+        if label in conditions:
+            raise InputError(source, "has the name of a condition", "Give it a name of its own")
+        try:
+            parse_contrast(text, conditions, source)
+        except InputError:
+            named = parse_contrast(text, {*trial_types, *settings.baseline}, source)
+            cause = (
+                f"names {', '.join(sorted(set(named) - set(conditions)))}, which is the baseline"
+            )
+            remedy = f"Leave it out of the contrast, or take it off the list [{section}] baseline"
+            raise InputError(source, cause, remedy) from None
+    effects = [*conditions, *(settings.contrasts or pairwise_contrasts(conditions))]
+    for level in settings.anova_conditions:
+        if level not in effects:
+            cause = f"'{level}' is no condition or contrast"
+            raise InputError(f"[{section}] anova_conditions", cause, did_you_mean(level, effects))
+    check_rules(settings.functional_regions, effects, section)
+
+
+STUDY = StudyGraph(participant=init_profile_wf, group=init_profile_group_wf, check=check_profile)
