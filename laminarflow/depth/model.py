@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminarflow.depth.bins import layer_bounds
+from laminarflow.depth.bins import layer_bounds, layer_of
 from laminarflow.depth.rim import CSF, WHITE, finer_grid
 from laminarflow.errors import InputError
 from laminarflow.io.files import atomic_path
@@ -80,6 +80,10 @@ class DepthModel:
             )
             volume[at] = depth[:, column]
         return Image(volume, grid.affine)
+
+    def layers_image(self, n_layers: int) -> Image:
+        """The layer at each voxel's centre, 1 the deepest; 0 outside the cortex."""
+        return Image(layer_of(self.depth_image().data, n_layers), self.grid.affine)
 
     def save(self, path: PathLike) -> Path:
         """Write the model as one ``.npz`` file."""

@@ -111,9 +111,7 @@ def _checked_depth_map(image: Image) -> Image:
             "Give depth from 0 (white matter) to 1 (pial surface); numbered layers go to --layers",
         )
     if np.count_nonzero(depth >= 1) > graded:
-        warn(
-            f"{source}: most non-zero voxels are exactly 1; they were taken to be outside the cortex."
-        )
+        warn(f"{source}: most non-zero voxels are exactly 1, and were taken not to be cortex.")
         depth[depth >= 1] = 0
     return Image(depth.clip(0, 1), image.affine, image.source)
 

@@ -27,9 +27,9 @@ def check_rim(rim: Image) -> None:
     if lowest < UNKNOWN or highest > GREY:
         stray = highest if highest > GREY else lowest
         raise InputError(source, f"it holds the label {stray}, which no rim has", LABEL_HELP)
-    labelled = rim.data[bounding_box(rim.data)]
+    planes = np.moveaxis(rim.data, int(np.argmax(np.abs(rim.data.strides))), 0)
     for label, name in LABEL_NAMES.items():
-        if not (labelled == label).any():
+        if not any((plane == label).any() for plane in planes):
             raise InputError(source, f"no voxel has the label {label} ({name})", LABEL_HELP)
 
 

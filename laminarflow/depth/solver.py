@@ -13,7 +13,7 @@ from laminarflow.depth.columns import equivolume_depth, slopes
 from laminarflow.depth.distances import UNREACHED, NearestSurface
 from laminarflow.depth.field import DepthField
 from laminarflow.depth.ribbon import Ribbon, between_borders, link_ribbon
-from laminarflow.depth.rim import GREY, LABEL_HELP, Box, bounding_box, check_rim
+from laminarflow.depth.rim import GREY, LABEL_HELP, Box, bounding_box, check_rim, crop
 from laminarflow.depth.sulci import part_banks
 from laminarflow.depth.threads import run_together
 from laminarflow.depth.tissues import REACH_MM, widen_borders
@@ -67,6 +67,24 @@ class CorticalDepth:
         box, inside, _, thickness = self._drawn(upsample)
         return box.fill(inside, thickness)
 
+    def drawn_depths(self, upsample: int = 1) -> NDArray:
+        """The non-zero values of `depth_image`, without building it."""
+        depth = self._drawn(upsample)[2]
+        return depth[depth > 0]
+
+    def fullest_slice(self, upsample: int = 1) -> tuple[Image, Image]:
+        """Depth and thickness on the slice with the most cortex, across its thinnest extent."""
+        box, inside, depth, thickness = self._drawn(upsample)
+        extents = np.ptp(self.ribbon.voxels, axis=0) * self.ribbon.spacing
+        axis = int(np.argmin(extents))
+        slices = np.flatnonzero(inside) // inside.strides[axis] % inside.shape[axis]
+        index = int(np.argmax(np.bincount(slices, depth > 0)))
+        at = tuple(slice(index, index + 1) if k == axis else slice(0, None) for k in range(3))
+        cortex = crop(Image(inside, box.affine), at)
+        planes = np.zeros((2, *cortex.data.shape), np.float32)
+        planes[:, cortex.data] = depth[slices == index], thickness[slices == index]
+        return Image(planes[0], cortex.affine), Image(planes[1], cortex.affine)
+
     @cached_property
     def field(self) -> DepthField:
         """Depth as a continuous function of position."""
@@ -100,7 +118,7 @@ class CorticalDepth:
         planes = max(1, VOXELS_PER_CHUNK // inside[0].size)
         for first in range(0, len(inside), planes):
             part = inside[first : first + planes]
-            points = (np.argwhere(part) + [first + 0.5, 0.5, 0.5]) / factor - 0.5
+            points = (np.argwhere(part) + np.array([first + 0.5, 0.5, 0.5])) / factor - 0.5
             depth, _, nearest = self.field.sample(points)
             cortex = (depth > 0) & (depth < 1)
             part[part.copy()] = cortex

@@ -1,8 +1,8 @@
 """Run compiled kernels on several cores.
 
-The kernels release the interpreter lock and are shared out by plain threads. Unlike an OpenMP
-pool, these leave nothing behind that would break a process that forks later, as Nipype does.
-``NUMBA_NUM_THREADS`` sets how many there are; the numbers never depend on it.
+The kernels release the interpreter lock and are shared out by plain threads, which also lets
+unlike jobs run side by side. Numba's own setting (``NUMBA_NUM_THREADS``) says how many there
+are; the results never depend on it.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ SMALLEST_SHARE = 20_000  # fewer items than this do not pay for a thread
 
 def thread_count() -> int:
     """The number of cores the kernels may use."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return int(numba.get_num_threads())
 
 
 def run_together(*jobs: Callable[[], Result]) -> list[Result]:

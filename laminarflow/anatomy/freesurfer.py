@@ -1,0 +1,119 @@
+"""A rim from FreeSurfer: from its white and pial surfaces, or its ribbon or aseg volume."""
+
+from pathlib import Path
+
+import numpy as np
+
+from laminarflow.depth.rim import CSF, GREY, UNKNOWN, WHITE, bounding_box
+from laminarflow.errors import InputError, warn
+from laminarflow.io.files import require_file
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_labels
+from laminarflow.typing import Array, PathLike
+
+SURFACE_VOXEL_MM = 0.5
+CSF_REACH_MM = 2.0  # FreeSurfer leaves all that is outside the brain at 0, the skull too
+
+# Numbers from FreeSurferColorLUT.txt, including the parcels of aparc+aseg and wmparc.
+_CORTEX = [3, 42, *range(1000, 3000), *range(11100, 13000)]
+_WHITE_MATTER = [2, 41, 77, 78, 79, *range(251, 256), *range(3000, 5003)]
+_BEYOND_PIA = [0, 24, 257]
+_CEREBELLUM = [7, 8, 46, 47]  # lies beyond the pia too, but is no CSF
+_VOLUMES = ("ribbon.mgz", "aseg.mgz", "aparc+aseg.mgz")
+_GEOMETRY_VOLUMES = ("orig.mgz", "T1.mgz", *_VOLUMES)
+_TOUCHING = 4  # a label of this module's own, for the cerebellum
+
+
+def read_rim(source: PathLike) -> Image:
+    """A rim from a rim file, a FreeSurfer label volume or a FreeSurfer subject's folder."""
+    if Path(source).is_dir():
+        return rim_from_freesurfer(source)
+    labels = read_labels(source)
+    if labels.data.max() > GREY and np.isin(labels.data, (41, 42)).any():
+        return rim_from_labels(labels)
+    return labels
+
+
+def rim_from_freesurfer(source: PathLike, voxel_mm: float | None = None) -> Image:
+    """A rim, with whole tissues and in scanner coordinates, from a subject's folder or a volume.
+
+    A folder's white and pial surfaces are used if it has them, drawn at ``voxel_mm`` (0.5 by
+    default); else its ribbon, else its aseg, on their own grid.
+    """
+    if not Path(source).is_dir():
+        return rim_from_labels(read_labels(source))
+    pairs = _surface_pairs(Path(source))
+    if not pairs:
+        return rim_from_labels(read_labels(freesurfer_files(source)[0]))
+    from laminarflow.anatomy.freesurfer_surfaces import read_surface, rim_from_surfaces
+
+    if len(pairs) == 1:
+        warn(f"{source}: only one hemisphere has white and pial surfaces; the other is left out.")
+    geometry = _first_volume(Path(source), _GEOMETRY_VOLUMES)
+    meshes = [
+        (read_surface(white, geometry), read_surface(pial, geometry)) for white, pial in pairs
+    ]
+    rim = rim_from_surfaces(meshes, voxel_mm or SURFACE_VOXEL_MM)
+    return Image(rim.data, rim.affine, str(source))
+
+
+def freesurfer_files(subject: PathLike) -> list[Path]:
+    """The files that `rim_from_freesurfer` reads in a subject's folder."""
+    surfaces = [path for pair in _surface_pairs(Path(subject)) for path in pair]
+    volume = _first_volume(Path(subject), _GEOMETRY_VOLUMES if surfaces else _VOLUMES)
+    if not surfaces and not volume:
+        raise InputError(
+            subject,
+            "it has neither white and pial surfaces in surf/ nor ribbon.mgz or aseg.mgz in mri/",
+            "Give the folder of a finished FreeSurfer subject",
+        )
+    return [require_file(path) for path in (*surfaces, volume) if path]
+
+
+def rim_from_labels(labels: Image) -> Image:
+    """A rim from an aseg or ribbon. Deep grey matter and the ventricles stay unknown."""
+    table = np.full(max(int(labels.data.max()), max(_CORTEX)) + 1, UNKNOWN, np.uint8)
+    table[_CORTEX], table[_WHITE_MATTER] = GREY, WHITE
+    table[_BEYOND_PIA], table[_CEREBELLUM] = CSF, _TOUCHING
+    tissues = table[labels.data.clip(min=0)]
+    grey = tissues == GREY
+    if not grey.any() or not (tissues == WHITE).any():
+        raise InputError(
+            labels.source or "the segmentation",
+            "it lacks FreeSurfer's labels for cortex (3, 42) or white matter (2, 41)",
+            "Give aseg.mgz or ribbon.mgz",
+        )
+    steps = int(np.ceil(CSF_REACH_MM / labels.grid.voxel_size.min()))
+    box = bounding_box(grey, steps)
+    rim = np.where(grey | (tissues == WHITE), tissues, np.uint8(UNKNOWN))
+    rim[box][(tissues[box] == CSF) & grown(grey[box], steps)] = CSF
+    rim[box][(tissues[box] == _TOUCHING) & grown(grey[box], 1)] = CSF
+    return Image(rim, labels.affine, labels.source)
+
+
+def grown(mask: Array, steps: int) -> Array:
+    """The voxels within ``steps`` face-to-face steps of a mask."""
+    for _ in range(steps):
+        before, mask = mask, mask.copy(order="K")
+        for axis in range(3):
+            source, target = np.moveaxis(before, axis, 0), np.moveaxis(mask, axis, 0)
+            target[1:] |= source[:-1]
+            target[:-1] |= source[1:]
+    return mask
+
+
+def _surface_pairs(subject: Path) -> list[tuple[Path, Path]]:
+    pairs = []
+    for side in ("lh", "rh"):
+        white = subject / "surf" / f"{side}.white"
+        # Since version 7, pial is a link to pial.T1, and copying a subject often loses it.
+        pials = [white.with_name(f"{side}.{name}") for name in ("pial", "pial.T2", "pial.T1")]
+        pial = next((path for path in pials if path.exists()), None)
+        if pial and white.exists():
+            pairs.append((white, pial))
+    return pairs
+
+
+def _first_volume(subject: Path, names: tuple[str, ...]) -> Path | None:
+    paths = (subject / "mri" / name for name in names)
+    return next((path for path in paths if path.exists() or path.is_symlink()), None)

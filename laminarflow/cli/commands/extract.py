@@ -1,0 +1,168 @@
+"""laminarflow extract: a depth table from a map or a series."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from laminarflow.depth.model import DepthModel
+    from laminarflow.io.grids import Grid
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", type=Path, metavar="IMAGE", help="a 3D map or a 4D series")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE.tsv",
+        help="the depth table; a picture and a sidecar are written beside it",
+    )
+    cortex = parser.add_mutually_exclusive_group(required=True)
+    cortex.add_argument(
+        "--rim", type=Path, help="a rim, or a FreeSurfer subject, on any grid in the image's world"
+    )
+    cortex.add_argument(
+        "--depth", type=Path, metavar="MAP", help="depth from 0 (white matter) to 1; 0 outside"
+    )
+    cortex.add_argument(
+        "--layers", type=Path, metavar="MASKS", help="drawn layers, numbered from the deepest"
+    )
+    parser.add_argument("--n-layers", type=int, metavar="N", help="layers; 1 is the deepest (3)")
+    parser.add_argument(
+        "--method",
+        choices=("mean", "weighted", "glm"),
+        default="mean",
+        help="mean of the voxels centred in a layer, mean weighted by volume in it, or the "
+        "spatial GLM (mean)",
+    )
+    parser.add_argument(
+        "--depth-method",
+        choices=("equivolume", "equidistant"),
+        default="equivolume",
+        help="how depth is computed from --rim (equivolume)",
+    )
+    parser.add_argument(
+        "--gls",
+        type=float,
+        metavar="MM",
+        help="fit the GLM by generalised least squares, for noise correlated with this FWHM",
+    )
+    parser.add_argument(
+        "--gap", type=float, default=0.0, help="share of depth left out between layers (0)"
+    )
+    parser.add_argument(
+        "--devein",
+        type=float,
+        nargs="?",
+        const=6.2,
+        metavar="RATIO",
+        help="remove draining-vein leakage, with this peak-to-tail ratio at 10 layers (6.2)",
+    )
+    parser.add_argument(
+        "--fractions",
+        type=Path,
+        metavar="FILE.nii.gz",
+        help="also write each voxel's share of white matter, each layer, and CSF",
+    )
+    regions = parser.add_argument_group("regions (by default all cortex, named 'cortex')")
+    regions.add_argument(
+        "--roi",
+        action="append",
+        default=[],
+        metavar="[NAME=]MASK",
+        help="a mask on any grid; give it again for more regions",
+    )
+    regions.add_argument(
+        "--label",
+        type=int,
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="take --roi as an atlas, and make a region of each of these labels",
+    )
+    regions.add_argument("--within", type=Path, metavar="MASK", help="limit every region to this")
+
+
+def run(args: argparse.Namespace) -> None:
+    from laminarflow import __version__
+    from laminarflow.depth.deveining import devein
+    from laminarflow.depth.extraction import DepthSampler
+    from laminarflow.depth.rois import read_regions
+    from laminarflow.errors import InputError
+    from laminarflow.io.files import write_json
+    from laminarflow.io.images import read_header, write_image
+    from laminarflow.io.tables import write_table
+    from laminarflow.report.depth import plot_depth_table, plot_deveining
+    from laminarflow.report.style import save_figure
+
+    _check_options(args)
+    header = read_header(args.image)
+    regions = read_regions(args.roi, header.grid, args.label, args.within)
+    model = _depth_model(args, header.grid)
+    n_layers = args.n_layers or model.drawn_layers or 3
+    sampler = DepthSampler(model, regions, n_layers, args.method, args.gap, args.gls or 0.0)
+    result = sampler.extract(args.image)
+    if not result.counts["used"].any():
+        raise InputError(
+            ", ".join(args.roi) or args.image,
+            "there is no usable voxel inside the cortex",
+            "Check that the image, the region and the cortex overlap, and the image has values",
+        )
+    table = result.table if args.devein is None else devein(result.table, args.devein)
+
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+    picture = args.output.with_suffix(".png")
+    write_table(args.output, table)
+    save_figure(plot_depth_table(table, header.tr), picture)
+    if args.devein is not None:
+        comparison = picture.with_stem(f"{picture.stem}_deveining")
+        save_figure(plot_deveining([result.table], [table]), comparison)
+    if args.fractions:
+        write_image(args.fractions, model.fractions_image(sampler.n_layers))
+    settings = ("method", "gls", "gap", "devein", "label", *["depth_method"] * bool(args.rim))
+    sources = (args.image, args.rim, args.depth, args.layers, *args.roi, args.within)
+    sidecar = {
+        "GeneratedBy": f"laminarflow {__version__}",
+        "Sources": [source for source in sources if source],
+        "Parameters": {"n_layers": sampler.n_layers, **{k: getattr(args, k) for k in settings}},
+        "VoxelCounts": result.counts.to_dict("records"),
+    }
+    write_json(args.output.with_suffix(".json"), sidecar)
+
+    shown = result.counts if args.roi else result.counts.drop(columns=["voxels", "outside_cortex"])
+    print(f"Voxels:\n{shown.to_string(index=False)}")
+    if len(table) == 1:
+        print(table.iloc[0].to_string(float_format="{:.4g}".format, na_rep="n/a"))
+    print(f"The table is {args.output} and its picture {picture}.")
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    from laminarflow.depth.bins import check_layer_count, layer_bounds
+    from laminarflow.errors import InputError
+
+    if args.output.suffix.lower() not in (".tsv", ".txt") or args.output.is_dir():
+        raise InputError(args.output, "is not the name of a table", "Give a file ending in .tsv")
+    if args.n_layers is not None:
+        check_layer_count(args.n_layers)
+    layer_bounds(args.n_layers or 1, args.gap)
+    if args.gls is not None and (args.method != "glm" or not 0 < args.gls <= 10):
+        raise InputError("--gls", "cannot be used so", "Give up to 10 mm, with --method glm")
+    if args.devein is not None and not 1 < args.devein < float("inf"):
+        raise InputError("--devein", f"cannot be {args.devein:g}", "Give a ratio above 1")
+
+
+def _depth_model(args: argparse.Namespace, grid: "Grid") -> "DepthModel":
+    from laminarflow.anatomy.freesurfer import read_rim
+    from laminarflow.depth.projection import (
+        model_from_depth_map,
+        model_from_layers,
+        model_from_rim,
+    )
+
+    if args.depth:
+        return model_from_depth_map(args.depth, grid)
+    if args.layers:
+        return model_from_layers(args.layers, grid)
+    return model_from_rim(read_rim(args.rim), grid, args.depth_method)
