@@ -9,7 +9,7 @@ from laminarflow.analyses.isc.clips import find_clips
 from laminarflow.functional.nuisance import Nuisance
 from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.clip_log import events_from_clip_log, read_clip_log
-from laminarflow.io.events import read_events
+from laminarflow.io.events import read_events, require_conditions
 from laminarflow.io.tables import read_table, write_table
 
 
@@ -65,6 +65,7 @@ class FindClips(Step):
 class _OrderInputs(StepInputs):
     clips = traits.List(File(exists=True), mandatory=True, desc="each participant's clips")
     participants = traits.List(traits.Str, mandatory=True, desc="their labels")
+    conditions = traits.List(traits.Str, usedefault=True, desc="those that must be left")
 
 
 class _OrderOutputs(StepOutputs):
@@ -81,6 +82,7 @@ class OrderClips(Step):
     def compute(self) -> dict[str, Any]:
         tables = [read_table(path, text=["condition", "clip"]) for path in self.inputs.clips]
         order = ClipOrder.of(dict(zip(self.inputs.participants, tables, strict=True)))
+        require_conditions(self.inputs.conditions, list(order.rows), "the group's shared clips")
         volumes = order.cuts.pivot_table(
             "taken", "participant_id", "condition", "sum", fill_value=0
         )
@@ -88,6 +90,6 @@ class OrderClips(Step):
         lengths = ", ".join(f"{n}: {rows.stop - rows.start}" for n, rows in order.rows.items())
         self.describe(
             "Each clip was cut from its run and standardised, and the clips were joined in one "
-            f"order for all participants, a repeat counting as a separate clip (volumes; {lengths})."
+            f"order for all participants, each repeat as a separate clip (volumes of {lengths})."
         )
         return {"order": self.publish(order.save(self.path("order.tsv")), "clips", desc="order")}

@@ -86,8 +86,8 @@ class JoinClipsInMni(Step):
             self.path("clips.voxels"), runs, to_mni.coverage, join, join.order.n_volumes
         )
         self.describe(
-            f"For the localizer only, the runs were resampled once to {inputs.voxel_mm:g} mm in MNI "
-            f"space and smoothed ({inputs.fwhm_mm:g} mm FWHM)."
+            f"For the localizer only, the runs were resampled once to {inputs.voxel_mm:g} mm in "
+            f"MNI space and smoothed ({inputs.fwhm_mm:g} mm FWHM)."
         )
         return {"store": store.path}
 
@@ -141,15 +141,15 @@ class IscLocalizer(Step):
             and not any(clusters[n, "time-shift"].any() for n in maps)
         ):
             warn(
-                f"The {inputs.test} test found a localizer where the time-shift test finds none, so "
-                "it may be chance.",
+                f"The {inputs.test} test found a localizer where the time-shift test finds none, "
+                "so it may be chance.",
                 severe=True,
             )
         self.describe(
             "Leave-one-out intersubject correlation (ISC) was computed in each voxel that "
             f"{inputs.min_overlap:.0%} of the slabs covered, and "
-            f"{_TEST_METHODS[inputs.test].format(draws=inputs.n_draws)}. The localizer was the union "
-            f"over conditions of the {inputs.connectivity}-connected clusters of at least "
+            f"{_TEST_METHODS[inputs.test].format(draws=inputs.n_draws)}. The localizer was the "
+            f"union over conditions of the {inputs.connectivity}-connected clusters of at least "
             f"{inputs.cluster_voxels} voxels with positive ISC at p < {inputs.voxel_p:g} (Cerliani "
             "et al., 2022).",
             CERLIANI_2022,

@@ -66,7 +66,7 @@ class DualIscSettings(Settings):
         3,
         ge=0,
         le=50,
-        description="Repeat the analysis with this many layers unmixed by the spatial GLM; 0 for no.",
+        description="Repeat the analysis with this many layers of the spatial GLM; 0 for none.",
     )
 
     @model_validator(mode="after")

@@ -83,7 +83,9 @@ def test_the_localizer_is_pulled_through_the_transform():
     mask = np.zeros(GRID.shape, np.uint8)
     mask[5, 2, 3] = 1  # at (10, 4, 6) mm
     regions = Regions.whole(Grid((20, 20, 20), np.eye(4)))
-    found = within_localizer(regions, Image(mask, GRID.affine), lambda xyz: xyz + [3.5, 0.5, 0.5])
+    found = within_localizer(
+        regions, Image(mask, GRID.affine), lambda xyz: xyz + np.array([3.5, 0.5, 0.5])
+    )
     assert np.argwhere(found["cortex"]).mean(axis=0).tolist() == [6.5, 3.5, 5.5]
 
 

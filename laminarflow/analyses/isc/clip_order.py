@@ -127,9 +127,7 @@ def _shared_slots(shown: pd.DataFrame) -> pd.DataFrame:
             "Add participants, or give each clip the same name for everyone",
         )
     if not shared.all():
-        warn(
-            f"Left out, as under {MIN_PARTICIPANTS} participants have them: {_named(slots[~shared])}."
-        )
+        warn(f"Left out, as too few participants have them: {_named(slots[~shared])}.")
     return slots[shared].reset_index(drop=True)
 
 
