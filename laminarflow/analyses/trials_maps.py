@@ -39,6 +39,11 @@ class ResponseMaps:
     vaso: NDArray
     bold: NDArray
 
+    @property
+    def covered(self) -> NDArray:
+        """The voxels that have signal, in both contrasts, throughout every run."""
+        return np.isfinite(self.vaso).any(axis=(0, 1))
+
     def effects(self, questions: TrialQuestions) -> dict[str, dict[tuple[str, str], NDArray]]:
         """Each signal's maps by (contrast, period); without contrasts, by trial type."""
         contrasts = questions.contrasts_among(self.conditions)
@@ -59,7 +64,9 @@ class ResponseMaps:
         Every trial has the same weight, which leaves this map uncorrelated under the null with
         any difference between trial types, however unequal their counts.
         """
-        present = self.n_trials > 0
+        present = np.isfinite(self.bold).any(axis=(2, 3, 4)).all(axis=1)
+        if not present.any():
+            return np.full(self.covered.shape, np.nan)
         return np.average(self.bold[present].mean(axis=1), axis=0, weights=self.n_trials[present])
 
 

@@ -13,7 +13,7 @@ from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Image
 
 _MID_DEPTH = (0.35, 0.65)
-_THICKEST_CORTEX_MM = 4.5
+THICKEST_CORTEX_MM = 4.5
 _LINK_VOXELS = 2.3  # long enough for straight paths, too short to reach the opposite bank
 
 
@@ -40,7 +40,7 @@ def _mid_sheet(depth: Image) -> NDArray:
         rise = np.where(above > 0, above, own) - np.where(below > 0, below, own)
         slopes[:, axis] = rise / np.maximum((above > 0).astype(int) + (below > 0), 1)
     gradient = slopes @ np.linalg.inv(depth.affine[:3, :3])
-    steepness = np.maximum((gradient**2).sum(axis=1), 1 / (2 * _THICKEST_CORTEX_MM) ** 2)
+    steepness = np.maximum((gradient**2).sum(axis=1), 1 / (2 * THICKEST_CORTEX_MM) ** 2)
     return depth.grid.to_world(voxels) - ((own - 0.5) / steepness)[:, None] * gradient
 
 
@@ -73,13 +73,13 @@ def choose_patch(
         )
     peak = _peak(score, cortex, radius_mm)
     distances = np.linalg.norm(sheet - peak, axis=1)
-    nearby = distances <= distances.min() + radius_mm + 2 * _THICKEST_CORTEX_MM
+    nearby = distances <= distances.min() + radius_mm + 2 * THICKEST_CORTEX_MM
     tree = cKDTree(sheet[nearby])
     link_mm = _LINK_VOXELS * np.sqrt(np.mean(fine_depth.grid.voxel_size**2))
     links = tree.sparse_distance_matrix(tree, link_mm, output_type="coo_matrix")
     along = dijkstra(links.tocsr(), indices=distances[nearby].argmin(), limit=radius_mm)
     voxels = np.argwhere(within & ndimage.maximum_filter(depth.data > 0, 3))
-    gap, foot = tree.query(score.grid.to_world(voxels), distance_upper_bound=_THICKEST_CORTEX_MM)
+    gap, foot = tree.query(score.grid.to_world(voxels), distance_upper_bound=THICKEST_CORTEX_MM)
     found = np.isfinite(gap)
     patch = np.zeros(within.shape, bool)
     patch[tuple(voxels[found].T)] = np.isfinite(along[foot[found]])

@@ -79,9 +79,10 @@ def trial_signal(
     contrasts: Sequence[str | None],
     null: bool = False,
     gain: float = 1.0,
+    tr: float = VOLUME_TR,
 ) -> Signal:
-    """The region's response to trials, for volumes of the given contrasts 2 s apart."""
-    times = VOLUME_TR * np.arange(len(contrasts))
+    """The region's response to trials, for volumes of the given contrasts ``tr`` s apart."""
+    times = tr * np.arange(len(contrasts))
     rest = 0.15 * autocorrelated(participant.rng, (len(times), 2), 0.8)
     volume = gain * _activity(events, times, _VOLUME_PEAK_S, null) + rest
     local_bold = _BOLD_GAIN * (gain * _activity(events, times, _BOLD_PEAK_S, null) + rest)

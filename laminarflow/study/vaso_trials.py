@@ -114,6 +114,13 @@ class VasoTrialsSettings(Settings):
         description="Smoothing of the response maps within layers; 0 for none. Time courses and "
         "statistics are never smoothed.",
     )
+    map_upsample: int = Field(
+        1,
+        ge=1,
+        le=6,
+        description="Smooth and write the maps on a grid this many times finer. The paper used 4; "
+        "time and size grow with its cube.",
+    )
     n_bootstrap: int = Field(1000, ge=100, description="Draws for the group's intervals.")
 
     @model_validator(mode="after")

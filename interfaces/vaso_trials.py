@@ -1,0 +1,216 @@
+"""The vaso-trials study of one participant: response maps, regions, and trial averages."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nipype.interfaces.base import File, traits
+
+from laminarflow.analyses.trials import SIGNALS, TrialClock, TrialRun, average_trials, cut_trials
+from laminarflow.analyses.trials_maps import SeriesRun, response_maps
+from laminarflow.analyses.trials_regions import THICKEST_CORTEX_MM, choose_patch, describe_regions
+from laminarflow.analyses.trials_summary import TrialQuestions, layer_bins, summarise_participant
+from laminarflow.depth.model import DepthModel
+from laminarflow.depth.smoothing import smooth_within_layers
+from laminarflow.functional.nuisance import Nuisance
+from laminarflow.functional.vaso_layout import VasoLayout
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from laminarflow.io.events import read_events
+from laminarflow.io.grids import Image, resample
+from laminarflow.io.images import read_image, write_image
+from laminarflow.io.names import as_label
+from laminarflow.io.tables import read_timeseries, write_table
+from laminarflow.regions.masks import Regions
+from laminarflow.report.references import FINN_2019
+from laminarflow.report.vaso import UNITS, course_figure, map_figure, profile_figure
+
+_FINE_DEPTH = 2
+
+
+class _TrialInputs(StepInputs):
+    layouts = traits.List(File(exists=True), mandatory=True, desc="each run's pairs and times")
+    nuisance = traits.List(File(exists=True), mandatory=True, desc="each run's noise model")
+    events = traits.List(File(exists=True), mandatory=True, desc="each run's events")
+    trial_types = traits.List(traits.Str, usedefault=True, desc="the trials; by default all events")
+    clock = traits.Instance(TrialClock, mandatory=True, desc="time points and baseline of a trial")
+    questions = traits.Instance(TrialQuestions, mandatory=True, desc="periods, contrasts and gap")
+    interpolation = traits.Enum("polynomial", "linear", usedefault=True, desc="in time")
+
+
+def _read_runs(inputs: Any) -> list[tuple[VasoLayout, Nuisance, pd.DataFrame]]:
+    runs = []
+    for layout, nuisance, path in zip(inputs.layouts, inputs.nuisance, inputs.events, strict=True):
+        events = read_events(path)
+        if inputs.trial_types:
+            events = events[events["trial_type"].isin(inputs.trial_types)]
+        runs.append((VasoLayout.load(layout), Nuisance.load(nuisance), events))
+    return runs
+
+
+class _MapInputs(_TrialInputs):
+    series = traits.List(File(exists=True), mandatory=True, desc="each run's not-nulled series")
+    nulled = traits.List(File(exists=True), mandatory=True, desc="each run's nulled series")
+    depth_model = File(exists=True, mandatory=True, desc="cortical depth in each voxel")
+    regions = File(exists=True, mandatory=True, desc="the regions as given")
+    t1epi = File(exists=True, mandatory=True, desc="background of the figures")
+    select_radius_mm = traits.Float(desc="narrow each region to a patch of this radius")
+    fwhm_mm = traits.Float(0.0, usedefault=True, desc="smoothing of the maps within layers")
+    upsample = traits.Int(1, usedefault=True, desc="how many times finer the maps' grid is")
+    n_layers = traits.Int(mandatory=True, desc="the layers to smooth within")
+
+
+class _MapOutputs(StepOutputs):
+    regions = File(exists=True, desc="the regions to analyse")
+
+
+class MapTrials(Step):
+    """Map each contrast by period, and settle the regions to analyse."""
+
+    input_spec = _MapInputs
+    output_spec = _MapOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        series = zip(inputs.nulled, inputs.series, _read_runs(inputs), strict=True)
+        runs = [SeriesRun(nulled, other, *rest) for nulled, other, rest in series]
+        maps = response_maps(runs, inputs.clock, inputs.questions.periods, inputs.interpolation)
+        model = DepthModel.load(inputs.depth_model)
+        score, depth = Image(maps.pooled_bold(), model.grid.affine), model.depth_image()
+        regions, cortex = self._regions(score, model, depth), depth.data > 0
+        table = describe_regions(regions, cortex, maps.covered)
+        path = write_table(self.path("regions.tsv"), table)
+        self.publish(path, "regions", role="trial_regions", desc="vasoTrials")
+        self.show("Regions and the slab's edge", table=table, quality=True)
+        effects = maps.effects(inputs.questions)
+        shown = {signal: self._publish_maps(signal, effects[signal], model) for signal in SIGNALS}
+        for name in table.loc[table["n_voxels"] > 0, "roi"]:
+            self.show(
+                f"{name}: response maps",
+                map_figure(shown, read_image(inputs.t1epi), regions[name], cortex),
+                text="One slice of the slab over T1-EPI, unthresholded, with the region in green.",
+            )
+        # Every run and both contrasts must average the very same voxels.
+        regions = Regions({name: x & maps.covered for name, x in regions.items()}, regions.grid)
+        path = regions.save(self.path("regions.nii.gz"))
+        return {"regions": self.publish(path, "mask", desc="vasoTrials")}
+
+    def _regions(self, score: Image, model: DepthModel, depth: Image) -> Regions:
+        regions, radius = Regions.load(self.inputs.regions), self.given("select_radius_mm")
+        if radius is None:
+            return regions
+        self.describe(
+            f"Each region was narrowed to the cortical columns within {radius:g} mm of the peak "
+            "BOLD response of all trials together, which is independent of their differences."
+        )
+        fine = model.depth_image(_FINE_DEPTH)
+        patches = {name: choose_patch(score, x, depth, fine, radius) for name, x in regions.items()}
+        return Regions(patches, regions.grid)
+
+    def _publish_maps(
+        self, signal: str, effects: dict[tuple[str, str], Any], model: DepthModel
+    ) -> dict[str, Any]:
+        """Write the maps smoothed within layers; return them on the functional grid, by title."""
+        shown, depth = {}, model.depth_image(self.inputs.upsample)
+        # A layer much thinner than a voxel has no neighbours to be smoothed with.
+        resolved = int(np.ceil(THICKEST_CORTEX_MM / depth.grid.voxel_size.min()))
+        n_layers = model.drawn_layers or min(self.inputs.n_layers, resolved)
+        for (name, period), values in effects.items():
+            image = Image(values, model.grid.affine)
+            if np.isfinite(values).any():
+                image = smooth_within_layers(image, depth, n_layers, self.inputs.fwhm_mm)
+            path = write_image(self.path(f"{signal}-{len(shown)}.nii.gz"), image)
+            metadata = {"Contrast": name, "Period": period, "Units": UNITS[signal]}
+            entities = {"contrast": as_label(f"{name} {period}"), "stat": "effect", "desc": signal}
+            self.publish(path, "statmap", metadata=metadata, **entities)
+            shown[f"{name}, {period}"] = resample(image, model.grid, order=0).data
+        if self.inputs.fwhm_mm:
+            self.describe(
+                f"Maps, for display only, were smoothed within {n_layers} layers "
+                f"({self.inputs.fwhm_mm:g} mm FWHM)."
+            )
+        return shown
+
+
+class _AverageInputs(_TrialInputs):
+    tables = traits.List(File(exists=True), mandatory=True, desc="not-nulled depth tables")
+    nulled_tables = traits.List(File(exists=True), mandatory=True, desc="nulled depth tables")
+    run_names = traits.List(traits.Str, mandatory=True, desc="the runs' names, for messages")
+    division = traits.Enum("after", "before", usedefault=True, desc="relative to the averaging")
+    equalise_runs = traits.Bool(False, usedefault=True, desc="scale runs to one resting level")
+
+
+class _AverageOutputs(StepOutputs):
+    averages = File(exists=True, desc="VASO and BOLD by region, depth, trial type and time")
+
+
+def _cleaned(path: str, nuisance: Nuisance) -> pd.DataFrame:
+    table = read_timeseries(path)
+    return pd.DataFrame(nuisance.clean(table.to_numpy()), columns=table.columns)
+
+
+def describe_bins(n_layers: int, gap: float) -> str:
+    """Which layers the two bins hold, as a sentence."""
+    deep, superficial = (
+        f"layer {layers[0]}" if len(layers) == 1 else f"layers {layers[0]} to {layers[-1]}"
+        for layers in layer_bins(n_layers, gap).values()
+    )
+    return f"The deep bin is {deep} and the superficial bin {superficial} of {n_layers}."
+
+
+class AverageTrials(Step):
+    """Average a participant's trials by depth, and correct VASO for BOLD."""
+
+    input_spec = _AverageInputs
+    output_spec = _AverageOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        trials = cut_trials(
+            self._runs(), inputs.clock, inputs.division, inputs.interpolation, inputs.equalise_runs
+        )
+        summary = summarise_participant(trials, inputs.questions)
+        tables = {"trials": trials, "averages": average_trials(trials), **summary}
+        paths = {name: write_table(self.path(f"{name}.tsv"), x) for name, x in tables.items()}
+        for name, path in paths.items():
+            self.publish(
+                path, "stats", role=f"trial_{name}", desc=f"vaso {name}", metadata={"Units": UNITS}
+            )
+        bins = describe_bins(trials["depth"].max(), inputs.questions.gap)
+        self._describe_method(bins)
+        for roi, courses in summary["courses"].groupby("roi"):
+            text = "Means with 95% intervals over trials."
+            figure = course_figure(courses, inputs.questions.periods)
+            self.show(f"{roi}: time courses", figure, text=f"{text} {bins}")
+            profiles = summary["profiles"][summary["profiles"]["roi"] == roi]
+            self.show(f"{roi}: depth profiles", profile_figure(profiles), text=text)
+        return {"averages": paths["averages"]}
+
+    def _runs(self) -> list[TrialRun]:
+        inputs = self.inputs
+        named = zip(inputs.nulled_tables, inputs.tables, inputs.run_names, strict=True)
+        return [
+            TrialRun(
+                _cleaned(nulled, nuisance),
+                _cleaned(other, nuisance),
+                layout.times(layout.nulled),
+                layout.times(layout.not_nulled),
+                events,
+                nuisance.keep,
+                name,
+            )
+            for (nulled, other, name), (layout, nuisance, events) in zip(
+                named, _read_runs(inputs), strict=True
+            )
+        ]
+
+    def _describe_method(self, bins: str) -> None:
+        clock = self.inputs.clock
+        resting = ", ".join(f"{time:g}" for time in clock.times[clock.at_baseline])
+        self.describe(
+            f"Trials were averaged without a haemodynamic model, at time points {clock.step:g} s "
+            "apart to which both contrasts were interpolated (Finn et al., 2019). Each layer's "
+            f"nulled signal was divided by its not-nulled signal {self.inputs.division} averaging. "
+            "BOLD is given as percent change, and VASO as -100 times the change of that ratio, "
+            f"against the time points {resting} s pooled over trial types. {bins}",
+            FINN_2019,
+        )
