@@ -37,7 +37,8 @@ def test_unrelated_views_share_nothing():
     model = BayesianCCA(20, tol=1e-8).fit(x, y)
     assert np.diff(model.lower_bounds_).min() > -1e-6
     assert "shared" not in model.component_kinds_
-    assert model.predict(x).std(axis=0).max() < 0.1
+    explained_by_chance = 5 / 200  # regressors over samples
+    assert model.predict(x).var(axis=0).sum() < explained_by_chance * y.var(axis=0).sum()
 
 
 def test_new_samples_are_predicted_in_the_other_space():

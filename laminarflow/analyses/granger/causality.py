@@ -84,6 +84,15 @@ def granger_causality(
     return Influence(forward, backward)
 
 
+def paired_causality(first: Array, second: Array, order: int, measure: Measure) -> Influence:
+    """`granger_causality` between matching columns only, in a single block."""
+    volumes, no_borders = np.arange(order, len(first)), np.empty(0, int)
+    x, y = (_orthonormal_lags(series, volumes, no_borders, order) for series in (first, second))
+    products = np.einsum("itv,jtv->ijv", x, y)[..., None]
+    shares = _remaining_share(products), _remaining_share(products.swapaxes(0, 1))
+    return Influence(*(_express(share[:, 0], measure) for share in shares))
+
+
 def _check(x: Array, y: Array, blocks: IntArray, order: int, measure: str) -> None:
     if not len(x) == len(y) == len(blocks):
         lengths = f"have {len(x)}, {len(y)} and {len(blocks)} volumes"

@@ -12,7 +12,7 @@ _TIES = 1e-5  # statistics lie in -1..1, and single precision must not break a t
 
 @dataclass(frozen=True)
 class MinimumT:
-    """One direction of the test, per voxel: the statistic, its p, and p corrected for the voxels."""
+    """One direction of the test, per voxel: the statistic, its p, and the family-wise p."""
 
     t: FloatArray
     p: FloatArray

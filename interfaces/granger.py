@@ -1,0 +1,231 @@
+"""The Granger study's steps for one participant."""
+
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, traits
+
+from laminarflow.analyses.granger.maps import causality_maps, keep_blocks, voxels_to_read
+from laminarflow.analyses.granger.networks import area_weights
+from laminarflow.analyses.granger.tables import GrangerModel, contrast_name, granger_table
+from laminarflow.errors import InputError, warn
+from laminarflow.functional.nuisance import Nuisance
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from laminarflow.io.events import read_events
+from laminarflow.io.files import atomic_path
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_mask, write_image
+from laminarflow.io.series import iter_volumes
+from laminarflow.io.tables import depth_columns, read_timeseries, write_table
+from laminarflow.regions.masks import Regions
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.mni import MNI_SPACE, MniResampler
+from laminarflow.report.granger import condition_label
+from laminarflow.report.matrices import plot_matrices
+from laminarflow.report.references import KOKAL_2010
+from laminarflow.stats.design import build_design
+from laminarflow.stats.glm_maps import fit_series
+
+_BASELINE = "\0baseline"  # no condition can have this name
+
+
+def area_role(condition: str) -> str:
+    return f"area of {condition}"
+
+
+def describe_model(model: GrangerModel) -> str:
+    measure = {
+        "ratio": "the ratio of their residual standard deviations",
+        "geweke": "the log ratio of their residual variances",
+    }[model.measure]
+    return (
+        f"Restricted and full autoregressive models of order {model.order}, with a constant for "
+        f"each block, were fitted per condition from {model.skip:g} s after each block's onset to "
+        f"its end, with no lag across a block, run or censored volume, and compared by {measure}. "
+        "Differential Granger causality (dGC) is source to target minus target to source."
+    )
+
+
+class _RunInputs(StepInputs):
+    nuisance = InputMultiObject(File(exists=True), mandatory=True, desc="each run's noise model")
+    events = InputMultiObject(File(exists=True), mandatory=True, desc="each run's events")
+    conditions = traits.List(traits.Str, mandatory=True, desc="the block conditions")
+
+
+class _SeriesInputs(_RunInputs):
+    series = InputMultiObject(File(exists=True), mandatory=True, desc="the realigned runs")
+    brain_mask = File(exists=True, mandatory=True, desc="on the functional grid")
+    mni_to_func = File(exists=True, mandatory=True, desc="maps MNI points to the functional grid")
+    voxel_mm = traits.Float(2.0, usedefault=True, desc="voxel size in MNI space")
+    fwhm_mm = traits.Float(8.0, usedefault=True, desc="smoothing of the maps")
+
+
+class _AreaInputs(_SeriesInputs):
+    predictors = traits.Dict(usedefault=True, desc="the trial types that make up a condition")
+    baseline = traits.List(traits.Str, usedefault=True, desc="trial types to leave unmodelled")
+    merge_gap = traits.Either(None, traits.Float, usedefault=True, desc="joins events into blocks")
+
+
+class _AreaOutputs(StepOutputs):
+    areas = traits.List(File(exists=True), desc="a map in MNI space for each condition")
+
+
+class PredictorAreas(Step):
+    """Map the area under each condition's fitted predictors, smoothed, in MNI space.
+
+    Least squares, resampling and smoothing are all linear, so treating the few fitted maps gives
+    what fitting the smoothed series would.
+    """
+
+    input_spec = _AreaInputs
+    output_spec = _AreaOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        events = [read_events(path) for path in inputs.events]
+        parts = {c: inputs.predictors.get(c, [c]) for c in inputs.conditions}
+        modelled = {name for names in parts.values() for name in names}
+        unmodelled = {*inputs.baseline, *inputs.predictors} - modelled
+        design = build_design(
+            events, [Nuisance.load(p) for p in inputs.nuisance], baseline=unmodelled
+        )
+        weights = {c: area_weights(design, events, c, parts[c], inputs.merge_gap) for c in parts}
+        contrasts: dict[str, Any] = {c: w for c, w in weights.items() if w}
+        mask = read_mask(inputs.brain_mask)
+        contrasts[_BASELINE] = design.baseline_weights()
+        fitted = fit_series(inputs.series, design, contrasts, mask, "ols", scratch=self.path(""))
+        percent = 100 / np.nanmean(fitted.pop(_BASELINE).effect.data[mask.data > 0])
+        to_mni = MniResampler(mask, Chain.load(inputs.mni_to_func), inputs.voxel_mm, inputs.fwhm_mm)
+        areas = []
+        for condition, maps in fitted.items():
+            image = Image(to_mni(percent * maps.effect.data), to_mni.grid.affine)
+            areas.append(
+                self.publish(
+                    write_image(self.path(f"area-{len(areas)}.nii.gz"), image),
+                    "statmap",
+                    area_role(condition),
+                    metadata={
+                        "Units": "percent of the brain's mean signal times seconds, per block"
+                    },
+                    space=MNI_SPACE,
+                    contrast=condition_label(condition),
+                    stat="effect",
+                    desc="grangerArea",
+                )
+            )
+        self.describe(
+            "Each condition's activation was summarised by the area under its fitted GLM "
+            f"predictors per block, in MNI space and smoothed by {inputs.fwhm_mm:g} mm FWHM.",
+            KOKAL_2010,
+        )
+        return {"areas": areas}
+
+
+class _MapInputs(_SeriesInputs):
+    sources = File(exists=True, desc="the source masks in MNI space; unset if there is none")
+    targets = File(exists=True, mandatory=True, desc="the target masks in MNI space")
+    contrasts = traits.List(usedefault=True, desc="the pairs of conditions that will be compared")
+    model = traits.Instance(GrangerModel, mandatory=True, desc="how causality is measured")
+    label = traits.Str(mandatory=True, desc="the participant's name in messages")
+
+
+class _MapOutputs(StepOutputs):
+    maps = File(exists=True, desc="arrays (source voxels, target voxels), named by `map_key`")
+
+
+def map_key(source: int, condition: int) -> str:
+    return f"source{source}_condition{condition}"
+
+
+class CausalityMaps(Step):
+    """Map one participant's dGC from every source voxel, on unsmoothed data in MNI space."""
+
+    input_spec = _MapInputs
+    output_spec = _MapOutputs
+    threaded = True
+
+    def compute(self) -> dict[str, Any]:
+        maps: dict[str, Any] = self._maps() if self.given("sources") else {}
+        with atomic_path(self.path("maps.npz")) as partial, partial.open("wb") as stream:
+            np.savez(stream, **maps)
+        self.describe(describe_model(self.inputs.model), KOKAL_2010)
+        return {"maps": self.path("maps.npz")}
+
+    def _maps(self) -> dict[str, Any]:
+        inputs = self.inputs
+        nuisances = [Nuisance.load(path) for path in inputs.nuisance]
+        events = [read_events(path) for path in inputs.events]
+        try:
+            blocks = inputs.model.blocks(events, nuisances, inputs.conditions, inputs.label)
+        except InputError as error:
+            warn(f"{error} This participant is left out of the maps.", severe=True)
+            return {}
+        inputs.model.warn_if_unequal(blocks, inputs.contrasts)
+        sources = list(Regions.load(inputs.sources).values())
+        target = np.any(list(Regions.load(inputs.targets).values()), axis=0)
+        smoothing = inputs.voxel_mm, inputs.fwhm_mm
+        to_mni = MniResampler(
+            read_mask(inputs.brain_mask), Chain.load(inputs.mni_to_func), inputs.voxel_mm
+        )
+        voxels = voxels_to_read(sources, target, *smoothing) & to_mni.coverage
+        indices = np.flatnonzero(voxels)
+        runs = (
+            nuisance.clean(
+                np.array([to_mni(volume).take(indices) for volume in iter_volumes(path)])
+            )
+            for path, nuisance in zip(inputs.series, nuisances, strict=True)
+        )
+        courses, blocks = keep_blocks(runs, blocks)
+        return {
+            map_key(index, inputs.conditions.index(condition)): causality_maps(
+                courses, voxels, source, target, numbers, inputs.model, *smoothing
+            )
+            for index, source in enumerate(sources)
+            for condition, numbers in blocks.items()
+        }
+
+
+class _DepthInputs(_RunInputs):
+    tables = InputMultiObject(File(exists=True), mandatory=True, desc="each run's depth table")
+    contrasts = traits.List(usedefault=True, desc="the pairs of conditions to compare")
+    model = traits.Instance(GrangerModel, mandatory=True, desc="how causality is measured")
+
+
+class _DepthOutputs(StepOutputs):
+    table = File(exists=True, desc="condition, source, target, dgc, forward, backward")
+
+
+class DepthCausality(Step):
+    """Measure dGC between all depths of all regions, as ``laminarflow granger`` does."""
+
+    input_spec = _DepthInputs
+    output_spec = _DepthOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        tables = [read_timeseries(path) for path in inputs.tables]
+        names = [name for columns in depth_columns(tables[0]).values() for name in columns]
+        if len(names) < 2:
+            raise InputError("[granger] by_depth", "has one time course", "Add layers or regions")
+        result = granger_table(
+            [table[names] for table in tables],
+            [read_events(path) for path in inputs.events],
+            [Nuisance.load(path) for path in inputs.nuisance],
+            inputs.model,
+            inputs.conditions,
+            inputs.contrasts,
+        )
+        path = write_table(self.path("dgc.tsv"), result)
+        values = result.set_index(["condition", "source", "target"])["dgc"]
+        matrices = {
+            name: values[name].unstack().loc[names, names].to_numpy()
+            for name in [*map(contrast_name, inputs.contrasts), *inputs.conditions]
+        }
+        figure = plot_matrices(
+            matrices, names, names, self.path("dgc.png"), "dGC", None, "Source", "Target"
+        )
+        self.show(
+            "Differential Granger causality between depths", figure, text="Red: the source leads."
+        )
+        self.describe(describe_model(inputs.model), KOKAL_2010)
+        return {"table": self.publish(path, "relmat", "depth_dgc", desc="granger")}

@@ -1,0 +1,127 @@
+"""The group test of a source's causality maps, its clusters, and the graph that they make."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from laminarflow.analyses.granger.minimum_t import minimum_t_test
+from laminarflow.analyses.granger.networks import in_volume
+from laminarflow.analyses.granger.thresholds import Thresholds
+from laminarflow.errors import warn
+from laminarflow.io.grids import Grid
+from laminarflow.stats.clusters import cluster_table, label_clusters
+from laminarflow.stats.multiple import fdr
+from laminarflow.typing import Array, BoolArray, FloatArray, IntArray
+
+DIRECTIONS = ("outgoing", "incoming")
+CLUSTER_COLUMNS = [
+    "condition", "source", "direction", "target", "cluster", "voxels", "volume_mm3",
+    "x", "y", "z", "min_t", "p", "q", "p_fwe", "dgc", "participants",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The test of one direction as volumes, NaN outside the target; ``clusters`` passed it."""
+
+    t: FloatArray
+    p: FloatArray
+    p_fwe: FloatArray
+    clusters: IntArray
+
+
+@dataclass(frozen=True)
+class SourceTest:
+    """One source in one condition or contrast. ``dgc`` is the mean of all the maps."""
+
+    source: str
+    condition: str
+    n_participants: int
+    dgc: FloatArray
+    directions: dict[str, Direction]
+
+    @property
+    def significant(self) -> BoolArray:
+        return np.any([direction.clusters > 0 for direction in self.directions.values()], axis=0)
+
+
+def map_source(
+    source: str,
+    condition: str,
+    maps: Array,
+    target: BoolArray,
+    thresholds: Thresholds,
+    n_flips: int = 10_000,
+    seed: int = 0,
+) -> SourceTest:
+    """Test the global null in both directions, for maps (participants, source voxels, targets)."""
+    usable = np.isfinite(maps).any(axis=2).all(axis=0)
+    if not usable.all():
+        warn(
+            f"{(~usable).sum()} voxels of the source '{source}' lack data in someone and "
+            "are left out."
+        )
+        maps = maps[:, usable] if usable.any() else maps
+    directions = {}
+    for name, test in zip(DIRECTIONS, minimum_t_test(maps, n_flips, seed), strict=True):
+        t, p, p_fwe = (in_volume(values, target) for values in (test.t, test.p, test.p_fwe))
+        directions[name] = Direction(t, p, p_fwe, thresholds.clusters(thresholds.passing(p)))
+    if untested := int(np.isnan(test.p).sum()):
+        warn(
+            f"{untested} target voxels of the source '{source}' lack data in someone and "
+            "are not tested."
+        )
+    return SourceTest(
+        source, condition, len(maps), in_volume(maps.mean(axis=(0, 1)), target), directions
+    )
+
+
+def tabulate_clusters(
+    test: SourceTest, targets: Mapping[str, BoolArray], grid: Grid
+) -> pd.DataFrame:
+    """A row for each cluster: its size, peak, mean dGC and the target it mostly lies in."""
+    rows = []
+    for name, direction in test.directions.items():
+        q = fdr(direction.p)
+        # A significant minimum t can be negative, and the peak is then the value nearest zero.
+        height = direction.t - np.nanmin(direction.t, initial=0)
+        for row in cluster_table(height, direction.clusters, grid.affine).to_dict("records"):
+            cluster = direction.clusters == row["cluster"]
+            peak = tuple(
+                np.rint(grid.to_voxels(np.array([[row[c] for c in "xyz"]]))[0]).astype(int)
+            )
+            row.update(condition=test.condition, source=test.source, direction=name)
+            row.update(
+                min_t=direction.t[peak], p=direction.p[peak], q=q[peak], p_fwe=direction.p_fwe[peak]
+            )
+            row.update(target=_mostly_in(cluster, targets), dgc=test.dgc[cluster].mean())
+            rows.append({**row, "participants": test.n_participants})
+    return pd.DataFrame(rows, columns=CLUSTER_COLUMNS)
+
+
+def cluster_edges(
+    clusters: pd.DataFrame, significant: BoolArray, targets: Mapping[str, BoolArray], grid: Grid
+) -> pd.DataFrame:
+    """Each cluster as an edge along its influence: condition, source, target, dgc, voxels, p.
+
+    Clusters that touch in ``significant``, the union over all tests, are one node, so that the
+    graphs of different conditions can be compared.
+    """
+    places = label_clusters(significant)
+    edges = []
+    for row in clusters.to_dict("records"):
+        peak = np.rint(grid.to_voxels(np.array([[row[c] for c in "xyz"]]))[0]).astype(int)
+        place = places == places[tuple(peak)]
+        x, y, z = np.rint(grid.to_world(np.argwhere(place)).mean(axis=0)).astype(int)
+        ends = [row["source"], f"{_mostly_in(place, targets)} ({x}, {y}, {z})"]
+        ordered: Sequence[str] = ends if row["direction"] == DIRECTIONS[0] else ends[::-1]
+        edges.append((row["condition"], *ordered, abs(row["dgc"]), row["voxels"], row["p"]))
+    table = pd.DataFrame(edges, columns=["condition", "source", "target", "dgc", "voxels", "p"])
+    largest_first = table.sort_values("voxels", ascending=False, kind="stable")
+    return largest_first.drop_duplicates(["condition", "source", "target"]).sort_index()
+
+
+def _mostly_in(cluster: BoolArray, targets: Mapping[str, BoolArray]) -> str:
+    return max(targets, key=lambda name: targets[name][cluster].sum())

@@ -1,0 +1,43 @@
+"""Figures of the Granger study."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from laminarflow.io.names import as_label
+from laminarflow.report.network import directed_graph, plot_networks, write_graphml
+from laminarflow.report.style import new_figure
+
+
+def save_graphs(
+    edges: pd.DataFrame, conditions: Sequence[str], nodes: Sequence[str], stem: Path
+) -> list[Path]:
+    """Write ``<stem>.png`` with a panel per condition, then each panel's graph as GraphML.
+
+    ``edges`` has the columns condition, source, target and dgc.
+    """
+    graphs = {c: directed_graph(edges[edges["condition"] == c], "dgc", nodes) for c in conditions}
+    paths = [plot_networks(graphs, stem.with_name(f"{stem.name}.png"), "dGC")]
+    for condition, graph in graphs.items():
+        name = f"{stem.name}_{condition_label(condition)}.graphml"
+        paths.append(write_graphml(stem.with_name(name), graph))
+    return paths
+
+
+def condition_label(condition: str) -> str:
+    """A condition or a contrast as part of a file name: ``a - b`` is ``aMinusB``."""
+    return as_label(condition.replace(" - ", " minus "))
+
+
+def lag_confound_figure(rates: pd.DataFrame) -> Figure:
+    """Draw the table of `false_direction_rates`."""
+    figure, ax = new_figure(size=(7.6, 3.2))
+    for test, rows in rates.groupby("test", sort=False):
+        ax.plot(rows["lag_s"], 100 * rows["rate"], "o-", label=test)
+    ax.axhline(5, color="0.4", linestyle=":", label="Nominal level (5%)")
+    ax.set(xlabel="Difference in haemodynamic lag (s)", ylabel="Groups with a false direction (%)")
+    ax.set_ylim(0, 104)
+    figure.legend(loc="outside right center")
+    return figure

@@ -1,0 +1,164 @@
+"""A joint-action experiment in which one region drives another in one condition only.
+
+``premotor`` drives ``integrator`` with a delay, during ``joint`` blocks. ``slow`` is a decoy: it
+shares the premotor activity without any delay in every condition, but its vessels respond later.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from laminarflow.io.files import read_json
+from laminarflow.io.grids import resample
+from laminarflow.io.images import read_labels, read_mask
+from laminarflow.io.tables import read_table
+from laminarflow.simulate.dataset import SimulatedDataset, write_nifti
+from laminarflow.simulate.phantom import Phantom
+from laminarflow.simulate.scanner import Scanner
+from laminarflow.simulate.signals import convolve, depth_signal
+from laminarflow.typing import Array
+
+TR = 1.3
+CONDITIONS = ("joint", "execution", "observation")
+CENTRES = {"premotor": (0.0, 8.0), "integrator": (-9.0, -8.0), "slow": (9.0, -8.0)}
+DELAY_S = 1.0
+N_PARTICIPANTS = 12
+
+# Percent signal change in each of the conditions.
+_ACTIVATION = {"premotor": (3, 3, 3), "integrator": (4, 0, 0), "slow": (3, 3, 3)}
+_PEAK_S = {"premotor": 5.0, "integrator": 5.0, "slow": 6.5}
+_FLUCTUATION_PERCENT = 2.0
+_COUPLING = 0.9
+_BLOCK_S, _REST_S, _REPEATS = 80.0, 10.0, 2
+_STEP_S = 0.1
+
+_SETTINGS = """
+[preprocessing]
+high_pass_seconds = 600  # the blocks are long
+
+[regions.premotor]
+mask = "{premotor}"
+
+[regions.integrator]
+mask = "{integrator}"
+
+[regions.seed]
+mask = "{seed}"
+analyse = false
+
+[granger]
+conditions = ["joint", "execution", "observation"]
+contrasts = [["joint", "execution"], ["joint", "observation"]]
+sources = "seed"
+sources_within = "mirror"
+by_depth = true
+
+[granger.networks.mirror]
+active = ["execution", "observation"]
+
+[granger.networks.integration]
+greater = "joint"
+than_sum_of = ["execution", "observation"]
+"""
+
+
+def block_events(rng: np.random.Generator) -> pd.DataFrame:
+    order = np.concatenate([rng.permutation(CONDITIONS) for _ in range(_REPEATS)])
+    onsets = _REST_S + (_BLOCK_S + _REST_S) * np.arange(len(order))
+    return pd.DataFrame({"onset": onsets, "duration": _BLOCK_S, "trial_type": order})
+
+
+def region_courses(
+    rng: np.random.Generator, events: pd.DataFrame, n_volumes: int, null: bool
+) -> dict[str, Array]:
+    """Each region's signal in percent. With ``null``, nothing has a delay or a later response."""
+    times = np.arange(round(n_volumes * TR / _STEP_S)) * _STEP_S
+    active = np.zeros((len(times), len(CONDITIONS)))
+    for onset, duration, name in events.itertuples(index=False):
+        active[(times >= onset) & (times < onset + duration), CONDITIONS.index(name)] = 1
+    driver, *private = rng.standard_normal((3, len(times)))
+    received = driver if null else np.roll(driver, round(DELAY_S / _STEP_S))
+    coupling = _COUPLING * active[:, 0]
+    neural = {
+        "premotor": driver,
+        "integrator": coupling * received + np.sqrt(1 - coupling**2) * private[0],
+        "slow": _COUPLING * driver + np.sqrt(1 - _COUPLING**2) * private[1],
+    }
+    courses = {}
+    for region, activity in neural.items():
+        peak = _PEAK_S["premotor" if null else region]
+        fluctuation = convolve(activity, _STEP_S, peak)
+        evoked = convolve(active @ _ACTIVATION[region], _STEP_S, peak) * rng.normal(1, 0.15)
+        course = evoked + _FLUCTUATION_PERCENT * fluctuation / fluctuation.std()
+        courses[region] = course[:: round(TR / _STEP_S)]
+    return courses
+
+
+def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
+    """Write the dataset. With ``null``, the regions are still active and correlated."""
+    phantom = Phantom(CENTRES, shape=(36, 36, 14), region_radius_mm=4.5)
+    dataset = SimulatedDataset(root, "granger", phantom, seed, Scanner(tsnr=60))
+    for number in range(1, N_PARTICIPANTS + 1):
+        participant = dataset.add_participant(f"{number:02d}")
+        events = block_events(participant.rng)
+        n_volumes = round((events["onset"].max() + _BLOCK_S + _REST_S) / TR)
+        courses = region_courses(participant.rng, events, n_volumes, null)
+        signals = [depth_signal(phantom, region, course) for region, course in courses.items()]
+        participant.add_run("jointaction", TR, n_volumes, signals, events)
+    _write_seed_mask(dataset)
+    masks = {name: dataset.mask_path(name) for name in ("premotor", "integrator", "seed")}
+    truth = {
+        "null": null,
+        "delay_s": 0 if null else DELAY_S,
+        "masks": {r: dataset.mask_path(r) for r in CENTRES},
+    }
+    dataset.finish(_SETTINGS.format(**masks), truth)
+
+
+def _write_seed_mask(dataset: SimulatedDataset) -> None:
+    """The middle of the premotor ribbon: the minimum t needs every source voxel to have signal."""
+    phantom = dataset.phantom
+    ribbon = phantom.region_mask("premotor")
+    core = ndimage.distance_transform_edt(ribbon, sampling=phantom.spacing_mm) > 0.7
+    path = dataset.derivatives / Path(dataset.mask_path("seed")).name
+    write_nifti(path, core.astype(np.uint8), phantom.to_mni @ phantom.affine)
+
+
+def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
+    """The share of each region that lies in a significant cluster, beside the true 0 or 1.
+
+    The decoy is judged by the contrasts alone, since its lag does fool a single condition.
+    """
+    truth = read_json(Path(root) / "code" / "truth.json")
+    contrasts = {f"joint - {other}": f"jointMinus{other.title()}" for other in CONDITIONS[1:]}
+    tests = contrasts | {condition: condition for condition in CONDITIONS}
+    rows = []
+    for region, names in (("integrator", tests), ("slow", contrasts)):
+        mask = read_mask(Path(root) / "code" / truth["masks"][region])
+        for direction, arrow in (("Outgoing", "→"), ("Incoming", "←")):
+            for name in names:
+                pattern = f"group/**/*contrast-{tests[name]}_*desc-granger{direction}_dseg.nii.gz"
+                clusters = read_labels(next(Path(out_dir).glob(pattern)))
+                share = np.mean(clusters.data[resample(mask, clusters.grid, order=0).data > 0] > 0)
+                is_real = (region, arrow) == ("integrator", "→") and name.startswith("joint")
+                rows.append((f"premotor {arrow} {region} (share of voxels)", name, is_real, share))
+    rows += _depth_rows(Path(out_dir), list(contrasts))
+    table = pd.DataFrame(rows, columns=["panel", "label", "truth", "estimate"])
+    table["truth"] = table["truth"].astype(float) * (not truth["null"])
+    ok = np.where(table["truth"] > 0, table["estimate"] > 0.5, table["estimate"] < 0.2)
+    return table.assign(low=np.nan, high=np.nan, ok=ok)
+
+
+def _depth_rows(out_dir: Path, contrasts: list[str]) -> list[tuple[str, str, bool, float]]:
+    table = read_table(next(out_dir.glob("group/**/*desc-grangerDepth_stats.tsv")))
+    source, target = (table[end].str.partition("_depth")[0] for end in ("source", "target"))
+    rows = []
+    for name in contrasts:
+        between = (table["condition"] == name) & (source != target)
+        for start, arrow in (("premotor", "→"), ("integrator", "←")):
+            share = np.mean(((source == start) & (table["q"] < 0.05))[between])
+            panel = f"premotor {arrow} integrator (share of depth pairs)"
+            rows.append((panel, name, start == "premotor", float(share)))
+    return rows

@@ -1,0 +1,257 @@
+"""The hyperclassification study of Smirnov et al. (2017), for any pairs who share their trials."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from nipype import IdentityInterface, MapNode, Node, Workflow
+
+from laminarflow.analyses.hyperclassification.selection import SettingGrid
+from laminarflow.errors import InputError, did_you_mean, warn
+from laminarflow.interfaces.hyperclassification import LocalizerMaps, SampleTrials
+from laminarflow.interfaces.hyperclassification_group import SummarisePairs
+from laminarflow.interfaces.hyperclassification_pairs import ClassifyPair, ScoreSettings
+from laminarflow.io.events import require_conditions
+from laminarflow.io.names import same_value
+from laminarflow.io.outputs import ParticipantOutputs
+from laminarflow.io.participants import Participant
+from laminarflow.regions.shapes import region_files
+from laminarflow.stats.contrasts import parse_contrast
+from laminarflow.study.hyperclassification import WHOLE_BRAIN, HyperclassificationSettings
+from laminarflow.study.regions import with_parts
+from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.registry import StudyGraph
+
+_SECTION = "[hyperclassification]"
+_RUN_FIELDS = ["series", "nuisance", "events", "brain_mask", "mni_to_func"]
+_BRAIN_MM3 = 1.9e6
+_COPIES_OF_SAMPLES = 30  # both brains, stand-ins, folds, and a posterior for each class
+
+
+def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> Workflow:
+    """One participant's localizer maps and trial samples."""
+    settings = study.hyperclassification
+    regions = _regions(study)
+    named = [*regions, *settings.exclude, *filter(None, [settings.control_region])]
+    definitions = with_parts(study.regions, named)
+    fields = [*_RUN_FIELDS, "func_to_mni"]
+    fields += ["func_to_head"] * any(region.space == "anat" for region in definitions.values())
+    fields += ["depth_model"] * settings.by_depth
+    n_voxels = (
+        _BRAIN_MM3 / settings.voxel_mm**3
+        + settings.by_depth * participant.runs[0].grid.n_voxels / 4
+    )
+
+    inputnode = Node(IdentityInterface(fields), name="inputnode")
+    samples = Node(
+        SampleTrials(
+            entities=participant.entities,
+            runs=_main_runs(participant, settings),
+            conditions=_conditions(participant, settings),
+            lag=settings.lag_seconds,
+            trial_seconds=settings.trial_seconds,
+            voxel_mm=settings.voxel_mm,
+            definitions=definitions,
+            region_files=[str(path) for path in region_files(definitions, participant.label)],
+            regions=regions,
+            control_region=settings.control_region,
+            exclude=settings.exclude,
+            localizer_t=settings.localizer_t,
+            n_layers=study.depth.n_layers,
+            seed=study.seed,
+        ),
+        name="samples",
+        mem_gb=0.3 + 8 * n_voxels * sum(run.n_volumes for run in participant.runs) / 2**30,
+    )
+    workflow = Workflow("hyperclassification")
+    workflow.connect([(inputnode, samples, [(field, field) for field in fields])])
+    if own := _localizers(participant, settings):
+        localizers = Node(
+            LocalizerMaps(
+                entities=participant.entities,
+                localizers=own,
+                voxel_mm=settings.voxel_mm,
+                fwhm_mm=settings.localizer_fwhm_mm,
+            ),
+            name="localizers",
+            mem_gb=0.5,
+        )
+        workflow.connect([
+            (inputnode, localizers, [(field, field) for field in _RUN_FIELDS]),
+            (localizers, samples, [("maps", "localizers")]),
+        ])  # fmt: skip
+    return workflow
+
+
+def init_hyperclassification_group_wf(
+    outputs: list[ParticipantOutputs], study: StudyFile
+) -> Workflow:
+    """Score the settings in every pair, classify each with the others' choice, and summarise."""
+    settings = study.hyperclassification
+    pairs = find_pairs(outputs, settings)
+    grid = SettingGrid(sorted(set(settings.components)), sorted(set(settings.prior_scales)))
+    regions = [*_regions(study), *filter(None, [settings.control_region])]
+    shared = {"regions": regions, "grid": grid}
+    reporting = {
+        "control_region": settings.control_region,
+        "voxel_mm": settings.voxel_mm,
+        "seed": study.seed,
+    }
+    depth_role = ["depth_samples"] * settings.by_depth
+    own = {
+        "participants": [[member.label for member in pair] for pair in pairs],
+        "samples": [[member.file("samples") for member in pair] for pair in pairs],
+        **{role: [[member.file(role) for member in pair] for pair in pairs] for role in depth_role},
+    }
+    largest = max(_stored_gb(files[0]) for role in ["samples", *depth_role] for files in own[role])
+
+    def for_each_pair(step: ScoreSettings | ClassifyPair, name: str) -> MapNode:
+        node = MapNode(
+            step, iterfield=list(own), name=name, mem_gb=0.3 + _COPIES_OF_SAMPLES * largest
+        )
+        node.inputs.trait_set(localizers=list(settings.localizers), **own)
+        return node
+
+    classify = for_each_pair(
+        ClassifyPair(
+            controls=settings.controls,
+            permutations=settings.permutations,
+            maps=settings.maps,
+            neighbour_step=settings.neighbour_step,
+            **shared,
+            **reporting,
+        ),
+        "classify",
+    )
+    summary = SummarisePairs(
+        n_layers=study.depth.n_layers,
+        fdr_q=settings.fdr_q,
+        min_voxels=settings.min_voxels,
+        **shared,
+        **reporting,
+    )
+    workflow = Workflow("hyperclassification_group")
+    workflow.connect([(classify, Node(summary, name="summary"), [("results", "results")])])
+    if len(pairs) > 1 and grid.shape != (1, 1):
+        workflow.connect(
+            [(for_each_pair(ScoreSettings(**shared), "score"), classify, [("scores", "scores")])]
+        )
+    return workflow
+
+
+def find_pairs(
+    outputs: list[ParticipantOutputs], settings: HyperclassificationSettings
+) -> list[tuple[ParticipantOutputs, ParticipantOutputs]]:
+    """The study file's pairs, or else those of participants.tsv, as far as both have finished."""
+    named = settings.pairs or [
+        (actor.strip().removeprefix("sub-"), output.label)
+        for output in outputs
+        for actor in [output.participant.attributes.get(settings.actor_column, "")]
+        if actor.strip() not in ("", "n/a")
+    ]
+    pairs = []
+    for labels in named:
+        actor, observer = (
+            next((o for o in outputs if same_value(o.label, x)), None) for x in labels
+        )
+        if actor is None or observer is None:
+            warn(
+                f"The pair sub-{labels[0]} and sub-{labels[1]} is left out: one has no results.",
+                severe=True,
+            )
+        elif actor is not observer:
+            pairs.append((actor, observer))
+    if not pairs:
+        raise InputError(
+            _SECTION,
+            "has no pair whose two participants have finished",
+            f"Give `pairs`, or name each observer's actor in the column '{settings.actor_column}' "
+            "of participants.tsv",
+        )
+    return pairs
+
+
+def check_hyperclassification(participant: Participant, study: StudyFile) -> None:
+    """Refuse unknown names, and runs that cannot be cross-validated."""
+    settings, source = study.hyperclassification, f"sub-{participant.label}"
+    if clash := set(settings.localizer_regions) & set(study.regions):
+        raise InputError(_SECTION, f"'{clash.pop()}' is a localizer and a region", "Rename one")
+    classifiable = [*study.regions, *settings.localizer_regions, WHOLE_BRAIN]
+    defined = [*settings.exclude, *filter(None, [settings.control_region])]
+    for names, known in ((settings.regions, classifiable), (defined, list(study.regions))):
+        for name in names:
+            if name not in known:
+                raise InputError(_SECTION, f"has no region '{name}'", did_you_mean(name, known))
+    if not settings.pairs and settings.actor_column not in participant.attributes:
+        remedy = f"Give `pairs`, or add a column '{settings.actor_column}' to participants.tsv"
+        raise InputError(_SECTION, "names no pairs", remedy)
+    if not set(settings.conditions) <= _trial_types(participant, range(len(participant.runs))):
+        require_conditions(settings.conditions, sorted(participant.dataset_conditions()), _SECTION)
+    for name, (runs, contrast) in _localizers(participant, settings).items():
+        parse_contrast(contrast, _trial_types(participant, runs), f"the localizer '{name}'")
+    runs = list(_main_runs(participant, settings).values())
+    if len(runs) < 2 or len(_conditions(participant, settings)) < 2:
+        raise InputError(
+            source, "has fewer than two runs or two conditions to classify", "Check the events"
+        )
+    if len({round(participant.runs[run].tr, 2) for run in runs}) > 1:
+        raise InputError(source, "has runs with different repetition times", "Select runs with one")
+
+
+def _regions(study: StudyFile) -> list[str]:
+    return study.hyperclassification.regions_among(n for n, r in study.regions.items() if r.analyse)
+
+
+def _runs_of(participant: Participant, task: str) -> list[int]:
+    return [index for index, run in enumerate(participant.runs) if run.entities.get("task") == task]
+
+
+def _localizers(
+    participant: Participant, settings: HyperclassificationSettings
+) -> dict[str, tuple[list[int], str]]:
+    """The runs and contrast of each localizer that this participant did."""
+    found = {
+        name: (_runs_of(participant, x.task), x.contrast) for name, x in settings.localizers.items()
+    }
+    return {name: localizer for name, localizer in found.items() if localizer[0]}
+
+
+def _other_runs(participant: Participant, settings: HyperclassificationSettings) -> list[int]:
+    tasks = {localizer.task for localizer in settings.localizers.values()}
+    return [i for i, run in enumerate(participant.runs) if run.entities.get("task") not in tasks]
+
+
+def _main_runs(participant: Participant, settings: HyperclassificationSettings) -> dict[str, int]:
+    """The positions of the runs with trials, by a label that the partner's runs can share."""
+    conditions = set(_conditions(participant, settings))
+    runs = [
+        i for i in _other_runs(participant, settings) if _trial_types(participant, [i]) & conditions
+    ]
+    for keys in (["run"], ["ses", "run"]):
+        labels = [
+            "-".join(participant.runs[i].entities.get(k, "1").lstrip("0") or "0" for k in keys)
+            for i in runs
+        ]
+        if len(set(labels)) == len(runs):
+            return dict(zip(labels, runs, strict=True))
+    return {str(number): run for number, run in enumerate(runs, start=1)}
+
+
+def _conditions(participant: Participant, settings: HyperclassificationSettings) -> list[str]:
+    found = _trial_types(participant, _other_runs(participant, settings))
+    return settings.conditions or sorted(name for name in found if name.lower() != "rest")
+
+
+def _trial_types(participant: Participant, runs: Iterable[int]) -> set[str]:
+    return {name for run in runs for name in participant.runs[run].events["trial_type"]}
+
+
+def _stored_gb(path: str) -> float:
+    return Path(path).stat().st_size / 2**30
+
+
+STUDY = StudyGraph(
+    init_hyperclassification_wf,
+    init_hyperclassification_group_wf,
+    needs_mni=True,
+    check=check_hyperclassification,
+)
