@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from laminarflow.workflows.graphs import walk
 from nipype import Node, Workflow
 from nipype.interfaces.utility import IdentityInterface, Merge, Select, Split
+
+from laminarflow.workflows.graphs import walk
 
 INTERPRETER_GB = 0.4
 """Python with the scientific libraries and the compiled kernels loaded."""
@@ -26,7 +27,7 @@ def assign_resources(workflow: Workflow, threads: int) -> None:
         if isinstance(node.interface, IdentityInterface | Merge | Select | Split):
             # They only pass names on, which is cheaper to redo than to hash by content.
             node.overwrite = node.run_without_submitting = True
-            node.config["execution"]["hash_method"] = "timestamp"
+            node.config = {"execution": {"hash_method": "timestamp"}}
             continue
         node.run_without_submitting |= getattr(node.interface, "trivial", False)
         if getattr(node.interface, "threaded", False):
