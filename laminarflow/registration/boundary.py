@@ -38,11 +38,14 @@ class Distortion:
         The non-rigid part at each boundary point.
     evidence : float
         Gain over no distortion on boundary that the fit did not see, in standard errors.
+    reward : float
+        The mean boundary contrast after the fit, by which axes can be compared.
     """
 
     chain: Chain
     shifts_mm: NDArray
     evidence: float
+    reward: float
 
 
 def usable(image: Image, surface: Surface) -> Surface:
@@ -66,14 +69,14 @@ def fit_distortion(
     """Fit a smooth displacement along one image axis, together with a rigid correction.
 
     The aim is that of recursive boundary registration (van Mourik et al. 2019), but the field is
-    one cubic B-spline with knots ``spacing_mm`` apart. A quarter of the boundary, in 6 mm blocks,
+    one cubic B-spline with knots ``spacing_mm`` apart. A third of the boundary, in 6 mm blocks,
     is held out to test whether the field describes the image or only its noise.
     """
     spline = _Spline(image, spacing_mm)
     direction = image.affine[:3, axis] / image.grid.voxel_size[axis]
     motion = _Motion(surface, spline.basis(surface.points), direction)
     blocks = np.unique(surface.points // _BLOCK_MM, axis=0, return_inverse=True)[1].ravel()
-    is_held_out = np.random.default_rng(seed).random(blocks.max() + 1) < 0.25
+    is_held_out = np.random.default_rng(seed).random(blocks.max() + 1) < 1 / 3
     training = (~is_held_out[blocks]).astype(float)
     # Stiffness is relative to the pull of the boundary in one cell between knots.
     roughness = spline.roughness() / len(np.unique(surface.points // spacing_mm, axis=0))
@@ -88,12 +91,13 @@ def fit_distortion(
 
     everywhere = np.ones(len(surface))
     parameters = _fit(motion, contrast, parameters, everywhere, stiffness * roughness)
+    judge = BoundaryContrast(image, surface, blur_mm, reach_mm)  # the same for every axis
+    reward = float(judge(motion.apply(parameters).points)[0].mean())
     rigid, coefficients = motion.rigid(parameters), parameters[_Motion.SPLINE]
     warp = spline.warp(coefficients, rigid[:3, :3].T @ direction)
     shifts = np.linalg.norm(warp.displacement(surface.points), axis=1)
-    return Distortion(
-        Chain((Linear(rigid).inverse(), warp.inverse().tabulated())), shifts, evidence
-    )
+    chain = Chain((Linear(rigid).inverse(), warp.inverse().tabulated()))
+    return Distortion(chain, shifts, evidence, reward)
 
 
 def _standard_score(values: NDArray) -> float:

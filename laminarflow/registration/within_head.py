@@ -25,7 +25,7 @@ LinkTransform = Literal["rigid", "affine", "syn"]
 _WORKING_VOXEL_MM = 1.5
 _SEARCH_VOXELS_MM = (3.0, 2.0)
 _STAY_PUT_MM = 0.1
-_MIN_EVIDENCE = 3.0
+_MIN_EVIDENCE = 2.0
 _CLEARLY_FOUND = 0.75  # share in place at which no other start is tried
 _ROUGH_VOXEL_MM = 2.5  # a scale at which uncorrected distortion does not hide the right pose
 
@@ -110,7 +110,7 @@ def refine_on_boundary(
         NaN outside the brain. The target is used for scoring only.
     rim : Image
     phase_axes : tuple of int
-        Axes of ``source`` along which it may be distorted. The one with the most evidence is
+        Axes of ``source`` along which it may be distorted. The one that fits best is
         corrected, and none if no distortion can be told from noise.
     spacing_mm : float
         Distance between the knots of the distortion field.
@@ -125,7 +125,7 @@ def refine_on_boundary(
     moved = boundary.usable(source, Surface(rigid.map_points(surface.points), surface.normals))
     if phase_axes and len(moved) >= boundary.MIN_POINTS:
         fits = {a: boundary.fit_distortion(source, moved, a, spacing_mm, seed) for a in phase_axes}
-        axis = max(fits, key=lambda a: fits[a].evidence)
+        axis = max(fits, key=lambda a: fits[a].reward)
         size = float(np.percentile(fits[axis].shifts_mm, 95))
         if fits[axis].evidence >= _MIN_EVIDENCE and size > 2 * _STAY_PUT_MM:
             correction, distortion_mm = fits[axis].chain.then(correction), size

@@ -1,0 +1,126 @@
+"""Slabs with T2* contrast, made from the real heads at a known position."""
+
+import numpy as np
+import pytest
+from nibabel.affines import from_matvec
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from laminarflow.functional.masking import epi_brain_mask
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_image
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import masked, rim_as_anatomy
+from laminarflow.registration.scoring import score_alignment
+from laminarflow.registration.within_head import (
+    align_intensities,
+    movement_mm,
+    refine_on_boundary,
+    stay_put,
+)
+from support.heads import load_head, slab_case
+
+SMALL = (90, 90, 30)
+
+
+def register(case, phase_axes=(1,), rim=None, target=None, **options):
+    target = target or case.head.brain
+    coarse = align_intensities(case.epi, target, **options)
+    return refine_on_boundary(coarse, case.epi, target, rim or case.head.rim, phase_axes)
+
+
+def shift(millimetres):
+    return Chain.from_matrix(from_matvec(np.eye(3), np.full(3, millimetres / np.sqrt(3))))
+
+
+@pytest.fixture(scope="module")
+def aligned(data_dir):
+    return slab_case(data_dir, "sub-0002", 0, shape=SMALL)
+
+
+def test_an_aligned_slab_stays_put(aligned):
+    result = stay_put(register(aligned), aligned.epi, aligned.head.brain, Chain.identity())
+    np.testing.assert_array_equal(result.chain.matrix, np.eye(4))
+    assert result.chain.is_linear and not result.score.is_poor
+
+
+def test_score_flags_a_millimetre_and_a_half_but_not_a_half(aligned):
+    scores = [score_alignment(aligned.epi, aligned.head.brain, shift(mm)) for mm in (0.5, 1.5, 300)]
+    assert [score.is_poor for score in scores] == [False, True, True]
+
+
+def test_a_far_and_distorted_slab_is_found_the_same_way_twice(data_dir):
+    case = slab_case(data_dir, "sub-0002", 1, 10, 10, 2, shape=SMALL)
+    result, again = register(case), register(case)
+    assert case.error_mm(result.chain) <= 0.4
+    assert "distortion along j" in result.steps and not result.score.is_poor
+    assert movement_mm(case.epi, result.chain, again.chain) == 0
+
+
+def test_a_real_epi_moved_by_a_known_amount(data_dir):
+    epi = read_image(data_dir / "epi-slab" / "mean_epi.nii.gz")
+    target = masked(epi, epi_brain_mask(epi))
+    centre = target.grid.corners().mean(axis=0)
+    turn = Rotation.from_rotvec([6, -5, 6], degrees=True).as_matrix()
+    moved = from_matvec(turn, centre - turn @ centre + [6, 5, -6])
+    source = Image(
+        target.data[:, :, 2:-2], moved @ target.affine @ from_matvec(np.eye(3), [0, 0, 2])
+    )
+    result = align_intensities(source, target)
+    assert movement_mm(source, result.chain, Chain.from_matrix(moved).inverse()) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sub-0002", "sub-0003"])
+@pytest.mark.parametrize(("distortion_mm", "limit_mm"), [(0, 0.2), (2, 0.4)])
+def test_whole_slabs_meet_the_targets(data_dir, name, distortion_mm, limit_mm):
+    case = slab_case(data_dir, name, 2 + distortion_mm, 10, 10, distortion_mm)
+    result = register(case)
+    assert case.error_mm(result.chain) <= limit_mm
+    assert result.chain.is_linear == (distortion_mm == 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "variant",
+    [
+        {"levels": (1.08, 1, 0.95), "snr": 15},  # weak contrast
+        {"levels": (0.8, 1, 0.88)},  # grey matter brightest, as in 3D EPI with a short TR
+        {"levels": (0.3, 1, 1.4)},  # T1-EPI
+        {"position_mm": (20, 0, 50), "tilt_degrees": (0, 20, 10)},  # mostly skull and scalp
+    ],
+)
+def test_other_contrasts_and_places_with_an_unknown_phase_axis(data_dir, variant):
+    case = slab_case(data_dir, "sub-0003", 3, 10, 10, 2, shape=(110, 110, 30), **variant)
+    assert case.error_mm(register(case, phase_axes=(0, 1)).chain) <= 0.4
+
+
+@pytest.mark.slow
+def test_a_rim_of_thin_borders_is_enough(data_dir):
+    case = slab_case(data_dir, "sub-0002", 4, 4, 4, shape=SMALL)
+    whole = case.head.rim
+    thin = Image(whole.data * ndimage.binary_dilation(whole.data == 3), whole.affine)
+    assert case.error_mm(register(case, rim=thin, target=rim_as_anatomy(thin)).chain) <= 0.2
+
+
+@pytest.mark.slow
+def test_a_start_rescues_a_header_that_is_turned_beyond_the_search(data_dir):
+    case = slab_case(data_dir, "sub-0002", 5, 40, 80, shape=SMALL)
+    assert register(case).score.is_poor
+    assert case.error_mm(register(case, start=shift(3).matrix @ case.slab.offset).chain) <= 0.2
+
+
+@pytest.mark.slow
+def test_another_persons_anatomy_is_flagged(aligned, data_dir):
+    other = load_head(data_dir, "sub-0003")
+    assert register(aligned, rim=other.rim, target=other.brain).score.is_poor
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", ["affine", "syn"])
+def test_freer_transforms_absorb_some_distortion_without_a_rim(data_dir, transform):
+    case = slab_case(data_dir, "sub-0002", 6, 3, 3, 3, shape=(120, 120, 30))
+    rigid = align_intensities(case.epi, case.head.brain)
+    freer = align_intensities(case.epi, case.head.brain, transform=transform)
+    assert freer.steps[-1] == transform
+    assert case.error_mm(freer.chain) < case.error_mm(rigid.chain)
