@@ -10,7 +10,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces.hashing import describe_inputs, input_files, with_checksum
 from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     File,
@@ -23,6 +22,7 @@ from nipype.interfaces.base import (
 from threadpoolctl import threadpool_limits
 
 from laminarflow.errors import LaminarflowError, collect_warnings
+from laminarflow.interfaces.hashing import describe_inputs, input_files, with_checksum
 from laminarflow.io.checksums import digest
 from laminarflow.io.files import plain
 from laminarflow.io.names import as_label
@@ -152,7 +152,9 @@ class Step(SimpleInterface):
         except Exception as error:
             reason = _reason(error, type(self).__name__, self.path(FAILURE_FILE))
             with suppress(OSError):
-                self.path(FAILURE_FILE).write_text(f"{reason}\n\f\n{traceback.format_exc()}")
+                self.path(FAILURE_FILE).write_text(
+                    f"{reason}\n\f\n{traceback.format_exc()}", "utf-8"
+                )
             raise
 
 

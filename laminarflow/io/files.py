@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from laminarflow.errors import InputError
+from laminarflow.errors import InputError, warn
 from laminarflow.io.limits import MAX_JSON_BYTES, MAX_TABLE_BYTES
 from laminarflow.typing import PathLike
 
@@ -76,6 +76,8 @@ def _decode(raw: bytearray, path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                warn(f"{path}: it is not UTF-8, so its accented letters are read as Windows-1252.")
             return text.lstrip("\ufeff")
     raise InputError(path, "is not a text file", "Save it as plain UTF-8 text")
 

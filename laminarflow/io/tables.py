@@ -62,7 +62,13 @@ def read_timeseries(path: PathLike) -> pd.DataFrame:
     names = [_OWN_ENDING.sub(lambda match: match[0].lower(), name) for name in names]
     if not body:
         raise InputError(path, "has a header but no rows", "Give a row for each volume")
-    table = _frame(path, names, body, set(), set(names)).astype(np.float64)
+    remarks = {name for index, name in enumerate(names) if name and _is_all_text(body, index)}
+    if remarks == set(names) - {""}:
+        raise InputError(path, "has no column of numbers", "Give a table of time courses")
+    if remarks:
+        warn(f"{path}: columns of text are left out: {', '.join(sorted(remarks))}.")
+    table = _frame(path, names, body, remarks, set(names) - remarks)
+    table = table.drop(columns=list(remarks)).astype(np.float64)
     infinite = np.argwhere(np.isinf(table.to_numpy()))
     if infinite.size:
         line = body[infinite[0, 0]].line
@@ -146,6 +152,16 @@ def _header_index(rows: list[Row], required: Sequence[str]) -> int:
         if under_row_numbers or filled[index] > max(1, max(filled) // 2):
             return index
     return 0
+
+
+def _is_all_text(body: list[Row], index: int) -> bool:
+    """Whether a column has words, and no cell that even holds a digit."""
+    has_words = False
+    for cell in (row.cells[index] for row in body if index < len(row.cells)):
+        if any(map(str.isdigit, cell)):
+            return False
+        has_words |= not is_missing(cell)
+    return has_words
 
 
 def _is_counting(cells: list[str]) -> bool:

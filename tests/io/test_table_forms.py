@@ -95,6 +95,13 @@ def test_narrow_and_indexed_tables(tmp_path, content, columns):
     assert (list(table), list(table.iloc[:, 0])) == (columns, [0.5, 1.25])
 
 
+def test_a_column_of_remarks_and_a_guessed_code_page_are_announced(tmp_path):
+    path = written(tmp_path, "a\tnote\n1\tgeprüft\n2\t\n".encode("cp1252"))
+    with pytest.warns(LaminarflowWarning) as caught:
+        assert read_timeseries(path).to_dict("list") == {"a": [1, 2]}
+    assert ["1252" in str(caught[0].message), "note" in str(caught[1].message)] == [True, True]
+
+
 def test_a_table_without_header_keeps_its_first_row(tmp_path):
     with pytest.warns(LaminarflowWarning, match="no header"):
         assert read_timeseries(written(tmp_path, "0.5 2\n1.5 3\n")).shape == (2, 2)
