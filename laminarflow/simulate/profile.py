@@ -49,7 +49,8 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
                 block_responses(events, list(PROFILES), np.arange(N_VOLUMES) * TR) @ amplitudes
             )
             courses += 0.2 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
-            signals = [depth_signal(phantom, REGION, courses)]
+            # Activity reaches past the region, so that its edge does not dilute the truth.
+            signals = [depth_signal(phantom, "cortex", courses)]
             participant.add_run("imagery", TR, N_VOLUMES, signals, events, run=run)
     truth = dict(zip(PROFILES, np.mean(simulated, axis=0).tolist(), strict=True))
     settings = _SETTINGS.format(region=REGION, mask=dataset.mask_path(REGION))

@@ -42,7 +42,7 @@ def init_depth_gppi_wf(participant: Participant, study: StudyFile) -> Workflow:
     }
     pairs = Node(FitGppi(between_regions=settings.between_regions, **model), name="pairs")
 
-    workflow = Workflow("depth_gppi_wf")
+    workflow = Workflow("depth_gppi")
     workflow.connect([
         (inputnode, profile, [(field, f"inputnode.{field}") for field in shared]),
         (inputnode, pairs, [("events", "events"), ("nuisance", "nuisance")]),
@@ -67,7 +67,7 @@ def init_depth_gppi_wf(participant: Participant, study: StudyFile) -> Workflow:
 def init_depth_gppi_group_wf(participants: list[ParticipantOutputs], study: StudyFile) -> Workflow:
     """Test the profiles, the pairs and the maps across participants, and draw the network."""
     settings = study.depth_gppi
-    workflow = Workflow("depth_gppi_group_wf")
+    workflow = Workflow("depth_gppi")
     workflow.add_nodes([init_profile_group_wf(participants, study, NAME)])
     names, estimates = published(participants, "gppi")
     if not estimates:

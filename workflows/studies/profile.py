@@ -44,7 +44,7 @@ def init_profile_wf(participant: Participant, study: StudyFile, name: str = "pro
     )
     profiles = Node(fit, name="profiles")
 
-    workflow = Workflow("profile_wf")
+    workflow = Workflow("profile")
     regions = inputnode
     if settings.functional_regions:
         regions = functional_regions_node(
@@ -79,7 +79,7 @@ def init_profile_group_wf(
         alpha=settings.alpha,
         correction=settings.correction,
     )
-    workflow = Workflow("profile_group_wf")
+    workflow = Workflow("profile")
     workflow.add_nodes([Node(tests, name="profiles")])
     names, choices = published(participants, "region_choices")
     if choices:
