@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import networkx as nx
-from laminarflow.interfaces.base import Step
-from laminarflow.interfaces.publish import Publish
 from nipype import Node, Workflow
 from nipype.interfaces.utility import Merge
+
+from laminarflow.interfaces.base import Step
+from laminarflow.interfaces.publish import Publish
 
 
 def walk(workflow: Workflow) -> Iterator[tuple[str, Node]]:
@@ -22,6 +23,8 @@ def walk(workflow: Workflow) -> Iterator[tuple[str, Node]]:
 
 def renamed(workflow: Workflow, name: str) -> Workflow:
     workflow.name = workflow._id = name
+    for member in workflow._graph:
+        member._hierarchy = name
     return workflow
 
 

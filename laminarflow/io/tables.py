@@ -158,7 +158,7 @@ def _is_all_text(body: list[Row], index: int) -> bool:
     """Whether a column has words, and no cell that even holds a digit."""
     has_words = False
     for cell in (row.cells[index] for row in body if index < len(row.cells)):
-        if any(map(str.isdigit, cell)):
+        if any(map(str.isdigit, cell)) or cell.casefold().lstrip("+-") == "inf":
             return False
         has_words |= not is_missing(cell)
     return has_words
