@@ -43,3 +43,25 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI") == "true" and DATA.is_dir():
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def small_study(tmp_path_factory):
+    """Three simulated participants; tests that change the dataset copy it first."""
+    from support.small_study import write_small_study
+
+    return write_small_study(tmp_path_factory.mktemp("small") / "bids")
+
+
+@pytest.fixture(scope="session")
+def small_results(small_study):
+    """The small study's derivatives from an undisturbed run of both levels."""
+    from laminarflow.workflows.execution import Execution
+    from laminarflow.workflows.run import run_study
+
+    out = small_study.with_name("out")
+    for level in ("participant", "group"):
+        study = small_study / "code" / "study.toml"
+        summary = run_study(small_study, out, level, study=study, execution=Execution("Linear"))
+        assert not summary.failures
+    return out

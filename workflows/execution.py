@@ -8,13 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from laminarflow.workflows.failures import clear_failures, read_failures
-from laminarflow.workflows.fingerprint import external_files
-from laminarflow.workflows.local import LocalPlugin
-from laminarflow.workflows.node_job import quieten_nipype
-from laminarflow.workflows.resources import assign_resources
-from laminarflow.workflows.sbatch import Queue
-from laminarflow.workflows.slurm import SlurmGraphPlugin, SlurmPlugin
 from nipype import Node, Workflow
 
 from laminarflow.errors import InputError, LaminarflowError, did_you_mean
@@ -23,6 +16,13 @@ from laminarflow.io.headers import read_header
 from laminarflow.machine import available_memory_gb, available_processors
 from laminarflow.study.slurm import SlurmSettings
 from laminarflow.typing import PathLike
+from laminarflow.workflows.failures import clear_failures, read_failures
+from laminarflow.workflows.fingerprint import external_files
+from laminarflow.workflows.local import LocalPlugin
+from laminarflow.workflows.node_job import quieten_nipype
+from laminarflow.workflows.resources import assign_resources
+from laminarflow.workflows.sbatch import Queue
+from laminarflow.workflows.slurm import SlurmGraphPlugin, SlurmPlugin
 
 PLUGINS = ("MultiProc", "Linear", "SLURM", "SLURMGraph")
 StatusCallback = Callable[[Node, str], None]
@@ -102,6 +102,7 @@ def execute(
         }
     }
     plugin = _plugin(workflow, work_dir, execution, {"status_callback": status})
+    plugin.plugin_args = {}  # Nipype pickles these into every MapNode, the callback included
     gc.freeze()  # Nipype collects often, and need not look through every library's objects
     try:
         with sharing_checksums(work_dir):
