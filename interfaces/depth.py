@@ -219,7 +219,7 @@ class _DeveinInputs(StepInputs):
     run_entities = traits.List(traits.Dict, mandatory=True, desc="each run's BIDS entities")
     label = traits.Str("depth", usedefault=True, desc="the tables' desc entity")
     peak_to_tail = traits.Float(
-        6.2, usedefault=True, desc="the leakage model's ratio, at 10 layers"
+        6.2, usedefault=True, desc="the leakage ratio, at 10 layers"
     )
 
 

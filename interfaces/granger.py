@@ -219,7 +219,7 @@ class DepthCausality(Step):
         values = result.set_index(["condition", "source", "target"])["dgc"]
         matrices = {
             name: values[name].unstack().loc[names, names].to_numpy()
-            for name in [*map(contrast_name, inputs.contrasts), *inputs.conditions]
+            for name in [*map(contrast_name, inputs.contrasts)] or inputs.conditions
         }
         figure = plot_matrices(
             matrices, names, names, self.path("dgc.png"), "dGC", None, "Source", "Target"

@@ -9,14 +9,15 @@ import pandas as pd
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from laminarflow.analyses.granger.blocks import predictable_volumes, steady_blocks
+from laminarflow.analyses.granger.confounds import false_direction_rates
 from laminarflow.analyses.granger.group import (
     CLUSTER_COLUMNS,
     SourceTest,
-    cluster_edges,
+    influence_edges,
     map_source,
+    significant_voxels,
     tabulate_clusters,
 )
-from laminarflow.analyses.granger.lag_confound import false_direction_rates
 from laminarflow.analyses.granger.minimum_t import smallest_p
 from laminarflow.analyses.granger.tables import KEYS, GrangerModel, contrast_name, group_table
 from laminarflow.analyses.granger.thresholds import Thresholds
@@ -31,7 +32,7 @@ from laminarflow.io.tables import read_table, write_table
 from laminarflow.regions.masks import Regions
 from laminarflow.registration.mni import MNI_SPACE
 from laminarflow.report.brain_maps import plot_brain_map
-from laminarflow.report.granger import condition_label, lag_confound_figure, save_graphs
+from laminarflow.report.granger import condition_label, confound_figure, save_graphs
 from laminarflow.report.references import KOKAL_2010
 from laminarflow.typing import Array
 
@@ -41,8 +42,8 @@ _CONTRAST_NOTE = (
     "or more flow the other way in the second."
 )
 _CONDITION_NOTE = (
-    "Within one condition, a region whose vessels respond earlier seems to drive a slower one. "
-    "Trust a direction only if a contrast shows it too."
+    "Within one condition, a region whose vessels respond earlier, or that is less noisy, "
+    "seems to drive the other. Trust a direction only if a contrast shows it too."
 )
 _SIMULATED_VOLUMES = (30, 1000)  # enough to fit the models, and few enough to be quick
 
@@ -97,17 +98,14 @@ class GroupCausalityMaps(_GraphStep):
     def compute(self) -> dict[str, Any]:
         targets = Regions.load(self.inputs.targets)
         sources = dict(Regions.load(self.inputs.sources)) if self.given("sources") else {}
-        tables, self._figures = [], {}
-        significant = np.zeros(targets.grid.shape, bool)
-        for number, test in enumerate(self._tests(sources, np.any(list(targets.values()), axis=0))):
-            tables.append(tabulate_clusters(test, targets, targets.grid))
-            significant |= test.significant
-            self._figures[test.condition, test.source] = self._save_maps(test, number, targets.grid)
-        rows = [row for table in tables for row in table.to_dict("records")]
+        rows, voxels, figures = [], [], {}
+        for test in self._tests(sources, np.any(list(targets.values()), axis=0)):
+            rows += tabulate_clusters(test, targets, targets.grid).to_dict("records")
+            voxels.append(significant_voxels(test))
+            figures[test.condition, test.source] = self._save_maps(test, len(figures), targets.grid)
         clusters = pd.DataFrame(rows, columns=CLUSTER_COLUMNS)
-        self._report(
-            clusters, cluster_edges(clusters, significant, targets, targets.grid), list(sources)
-        )
+        edges = influence_edges(voxels, targets, targets.grid, self.inputs.thresholds.min_voxels)
+        self._report(clusters, edges, list(sources), figures)
         self.describe(
             f"The dGC maps of each source voxel were smoothed by {self.inputs.fwhm_mm:g} mm FWHM. "
             "Within the target mask, the global null over a source's voxels was tested in each "
@@ -183,7 +181,9 @@ class GroupCausalityMaps(_GraphStep):
             Image(test.dgc, grid.affine), self.path(f"{number}.png"), label, test.significant
         )
 
-    def _report(self, clusters: pd.DataFrame, edges: pd.DataFrame, sources: list[str]) -> None:
+    def _report(
+        self, clusters: pd.DataFrame, edges: pd.DataFrame, sources: list[str], figures: dict
+    ) -> None:
         nodes = list(dict.fromkeys([*sources, *edges["source"], *edges["target"]]))
         for family, names, note in self._families():
             figure = self._graphs(edges, names, nodes, family, "granger")
@@ -197,7 +197,7 @@ class GroupCausalityMaps(_GraphStep):
                 rows if len(rows) else None,
                 f"{note} {found}",
             )
-            for (name, source), picture in self._figures.items():
+            for (name, source), picture in figures.items():
                 if name in names and picture:
                     self.show(f"{name}: from and to {source}", picture)
 
@@ -232,7 +232,7 @@ class GroupDepthCausality(_GraphStep):
         return {"table": self.publish(path, "stats", desc="grangerDepth")}
 
 
-class _LagInputs(StepInputs):
+class _ConfoundInputs(StepInputs):
     nuisance = InputMultiObject(
         File(exists=True), mandatory=True, desc="one participant's noise models"
     )
@@ -243,10 +243,10 @@ class _LagInputs(StepInputs):
     seed = traits.Int(0, usedefault=True, desc="seeds the simulation")
 
 
-class LagConfound(Step):
-    """Simulate, at this study's size and timing, how far haemodynamic lag fakes a direction."""
+class SimulateConfounds(Step):
+    """Simulate, at this study's size and timing, how far lag or noise fakes a direction."""
 
-    input_spec = _LagInputs
+    input_spec = _ConfoundInputs
     output_spec = _TableOutputs
 
     def compute(self) -> dict[str, Any]:
@@ -261,14 +261,13 @@ class LagConfound(Step):
         volumes, tr = int(np.clip(longest, *_SIMULATED_VOLUMES)) + model.order, nuisances[0].tr
         rates = false_direction_rates(tr, volumes, inputs.n_participants, model, seed=inputs.seed)
         self.show(
-            "How far haemodynamic lag can fake a direction",
-            lag_confound_figure(rates),
-            text=f"A simulation with {inputs.n_participants} participants, {volumes} "
-            "steady volumes "
-            f"per condition and a repetition time of {tr:g} s. Neither region drives the other, "
-            "but one responds later. A contrast cancels this only as far as the regions are "
-            "equally correlated in both conditions.",
+            "How far haemodynamic lag or unequal noise can fake a direction",
+            confound_figure(rates),
+            text=f"A simulation with {inputs.n_participants} participants, {volumes} steady "
+            f"volumes per condition and a repetition time of {tr:g} s. Neither region drives the "
+            "other, but one responds later or is noisier. A contrast cancels this only as far as "
+            "the regions are equally correlated in both conditions.",
             quality=True,
         )
         path = write_table(self.path("lag.tsv"), rates)
-        return {"table": self.publish(path, "simulation", desc="grangerLag")}
+        return {"table": self.publish(path, "simulation", desc="grangerConfounds")}

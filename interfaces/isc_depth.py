@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from nipype.interfaces.base import File, traits
 
-from laminarflow.analyses.isc.by_depth import MEASURES, DepthIsc, depth_isc
+from laminarflow.analyses.isc.by_depth import DepthIsc, depth_isc
 from laminarflow.analyses.isc.clip_order import ClipOrder
 from laminarflow.analyses.isc.correlation import MIN_PARTICIPANTS
 from laminarflow.analyses.isc.courses import DepthCourses
@@ -27,6 +27,7 @@ from laminarflow.report.references import CERLIANI_2022
 from laminarflow.study.depth import DepthSettings
 
 _SAMPLINGS = {"mean": "bins", "weighted": "weighted bins", "glm": "GLM layers"}
+_MATRICES = {"isfc": "ISFC", "isfc_directed": "ISFC by direction", "fc": "Connectivity within participants"}
 _VARIANTS = "ways of sampling depth: the main one, then those that check it"
 
 
@@ -156,7 +157,9 @@ class DepthIscTests(Step):
             quality=True,
         )
         if used.any(axis=None) and (unused := list(used.columns[~used.any()])):
-            warn(f"Not analysed by depth, as no voxel of theirs was left: {', '.join(unused)}.")
+            warn(f"Regions outside the localizer or the slabs are left out: {', '.join(unused)}.")
+        if used.any(axis=None) and (absent := list(used.index[~used.any(axis=1)])):
+            warn(f"Participants who have no voxel in any region are left out: {', '.join(absent)}.")
 
     def _courses(self, variant: int) -> DepthCourses:
         files = zip(self.inputs.participants, self.inputs.tables, strict=True)
@@ -199,9 +202,8 @@ class DepthIscTests(Step):
         if len(results) > 1:
             figure = plot_isc_variants(results, self.path("robustness.png"))
             self.show("ISC with other ways of sampling depth", figure)
-        for measure in list(MEASURES)[1:]:
-            figure = plot_connectivity(main, measure, self.path(f"{measure}.png"))
-            self.show(MEASURES[measure], figure)
+        for measure, title in _MATRICES.items():
+            self.show(title, plot_connectivity(main, measure, self.path(f"{measure}.png")))
 
     def _describe_tests(self, names: list[str]) -> None:
         variants = self.inputs.variants
@@ -210,10 +212,10 @@ class DepthIscTests(Step):
         self.describe(
             f"In each participant's own space, each region{place} gave unsmoothed time courses in "
             f"{names[0]}. Leave-one-out ISC, intersubject functional connectivity and "
-            "within-participant connectivity were Fisher-transformed and t-tested (two-sided), with "
-            "FDR control over each region's depths or each pair of regions' cells (Cerliani et al., "
-            "2022). As leave-one-out values are dependent, each intersubject t was also compared "
-            f"with those of {self.inputs.n_shifts} circular time shifts of all participants.{checks}",
+            "within-participant connectivity were Fisher-transformed and t-tested (two-sided), "
+            "with FDR control over each region's depths or each pair of regions' cells (Cerliani "
+            "et al., 2022). As leave-one-out values are dependent, each intersubject t was also "
+            f"compared with those of {self.inputs.n_shifts} circular time shifts.{checks}",
             CERLIANI_2022,
         )
         if any(settings.extraction == "glm" for settings in variants):
@@ -222,6 +224,6 @@ class DepthIscTests(Step):
             )
         if variants[0].devein:
             self.describe(
-                "Depth time courses were deveined with a leakage model (Markuerkiaga et al., 2016).",
+                "The layers were deveined with a leakage model (Markuerkiaga et al., 2016).",
                 MARKUERKIAGA_2016,
             )

@@ -1,5 +1,6 @@
 """The vaso-trials study of one participant: response maps, regions, and trial averages."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from laminarflow.io.names import as_label
 from laminarflow.io.tables import read_timeseries, write_table
 from laminarflow.regions.masks import Regions
 from laminarflow.report.references import FINN_2019
+from laminarflow.report.style import save_figure
 from laminarflow.report.vaso import UNITS, course_figure, map_figure, profile_figure
 
 _FINE_DEPTH = 2
@@ -35,6 +37,12 @@ class _TrialInputs(StepInputs):
     clock = traits.Instance(TrialClock, mandatory=True, desc="time points and baseline of a trial")
     questions = traits.Instance(TrialQuestions, mandatory=True, desc="periods, contrasts and gap")
     interpolation = traits.Enum("polynomial", "linear", usedefault=True, desc="in time")
+
+
+def _on_screen(step: Step, figure: Any) -> Path:
+    """Save a participant's figure without the PDF that the group's figures get."""
+    number = len(list(step.path("").glob("figure-*.png")))
+    return save_figure(figure, step.path(f"figure-{number}.png"), for_print=False)
 
 
 def _read_runs(inputs: Any) -> list[tuple[VasoLayout, Nuisance, pd.DataFrame]]:
@@ -86,7 +94,7 @@ class MapTrials(Step):
         for name in table.loc[table["n_voxels"] > 0, "roi"]:
             self.show(
                 f"{name}: response maps",
-                map_figure(shown, read_image(inputs.t1epi), regions[name], cortex),
+                _on_screen(self, map_figure(shown, read_image(inputs.t1epi), regions[name], cortex)),
                 text="One slice of the slab over T1-EPI, unthresholded, with the region in green.",
             )
         # Every run and both contrasts must average the very same voxels.
@@ -179,10 +187,10 @@ class AverageTrials(Step):
         self._describe_method(bins)
         for roi, courses in summary["courses"].groupby("roi"):
             text = "Means with 95% intervals over trials."
-            figure = course_figure(courses, inputs.questions.periods)
+            figure = _on_screen(self, course_figure(courses, inputs.questions.periods))
             self.show(f"{roi}: time courses", figure, text=f"{text} {bins}")
             profiles = summary["profiles"][summary["profiles"]["roi"] == roi]
-            self.show(f"{roi}: depth profiles", profile_figure(profiles), text=text)
+            self.show(f"{roi}: depth profiles", _on_screen(self, profile_figure(profiles)), text=text)
         return {"averages": paths["averages"]}
 
     def _runs(self) -> list[TrialRun]:

@@ -38,6 +38,13 @@ def cubic_grid(grid: Grid, voxel_mm: float) -> Grid:
     return Grid((int(shape[0]), int(shape[1]), int(shape[2])), grid.affine @ scaling)
 
 
+def finer_grid(grid: Grid, voxel_mm: float) -> Grid:
+    """Cubic voxels from the first voxel's centre to the last one's, so that centres coincide."""
+    step = voxel_mm / grid.voxel_size
+    shape = np.round((np.array(grid.shape) - 1) / step).astype(int) + 1
+    return Grid(tuple(shape), grid.affine @ np.diag([*step, 1.0]))
+
+
 def regrid(image: Image, grid: Grid, order: int = 1) -> Image:
     """Move to a grid whose axes are parallel to the image's, in any order, an axis at a time.
 

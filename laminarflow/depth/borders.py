@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from laminarflow.depth.ribbon import OPEN, Ribbon
 from laminarflow.depth.threads import run_split
 
-# Three cycles of fast explicit diffusion (Grewenig et al. 2010): close to a Gaussian with a
-# standard deviation of three faces, in half the steps that a fixed step size would take.
-DIFFUSION_STEPS = 3 * [np.float32(1 / (8 * np.cos(np.pi * k / 18) ** 2)) for k in (1, 5, 3, 7)]
-MISFIT_ROUNDS = 2
+# One cycle of fast explicit diffusion (Grewenig et al. 2010), which takes half the steps that a
+# fixed step size would. Four cycles are close to a Gaussian of three faces' standard deviation.
+DIFFUSION_CYCLE = [np.float32(1 / (8 * np.cos(np.pi * k / 18) ** 2)) for k in (1, 5, 3, 7)]
+FIRST_CYCLES = 4
+# (cycles, voxels of misfit forgiven, gain): two broad rounds undo the shrinking; a narrow one
+# restores the sharp folds, where the smooth surface has crossed a voxel centre.
+MISFIT_ROUNDS = ((4, 0.0, 1.0), (4, 0.0, 1.0), (1, 0.5, 2.0))
 MISFIT_FLOOR = 0.3  # bounds the weight of a face that the surface passes edge-on
 NEAREST_CROSSING = 0.05  # keeps a surface off a voxel centre, where gradients would be infinite
 
@@ -46,23 +49,24 @@ def fit_surface(ribbon: Ribbon) -> Surface:
     resting = (mesh[edge, [0, 1, 2, 3]] == edge) | (mesh[edge, [1, 0, 3, 2]] == edge)
     pulls[edge[:, 0]] = np.where(resting, edge, mesh[edge[:, 0]])
 
-    points, normal = _smoothed(centres.copy(), pulls), np.empty_like(centres)
+    points, normal = _smoothed(centres.copy(), pulls, FIRST_CYCLES), np.empty_like(centres)
     misfit = np.empty((n_faces, 2), np.float32)
-    for _ in range(MISFIT_ROUNDS):
-        run_split(_measure_misfit, n_faces, faces.direction, mesh, centres, points, normal, misfit)
-        total, weight = _smoothed(misfit, pulls).T
-        normal *= (total / weight)[:, None]
+    fit = (faces.direction, mesh, centres, points, normal, misfit)
+    for cycles, slack, gain in MISFIT_ROUNDS:
+        run_split(_measure_misfit, n_faces, *fit, slack)
+        total, weight = _smoothed(misfit, pulls, cycles).T
+        normal *= (gain * total / weight)[:, None]
         points += normal
-    run_split(_measure_misfit, n_faces, faces.direction, mesh, centres, points, normal, misfit)
+    run_split(_measure_misfit, n_faces, *fit, 0.0)
     crossing = np.empty(n_faces, np.float32)
     run_split(_place, n_faces, faces.direction, ribbon.spacing, centres, points, normal, crossing)
     return Surface(points, normal, crossing, at_edge)
 
 
-def _smoothed(values: NDArray, mesh: NDArray) -> NDArray:
+def _smoothed(values: NDArray, mesh: NDArray, cycles: int) -> NDArray:
     """Smooth each column over the mesh, using the array itself as scratch space."""
     spare, columns = np.empty_like(values), tuple(range(values.shape[1]))
-    for step in DIFFUSION_STEPS:
+    for step in cycles * DIFFUSION_CYCLE:
         run_split(_diffuse, len(values), mesh, columns, step, values, spare)
         values, spare = spare, values
     return values
@@ -130,6 +134,7 @@ def _measure_misfit(
     points: NDArray,
     normal: NDArray,
     misfit: NDArray,
+    slack: float,
 ) -> None:
     """Each point's normal, its weighted distance to its face along that normal, and the weight.
 
@@ -156,7 +161,8 @@ def _measure_misfit(
         for axis in range(3):
             distance += (centres[f, axis] - points[f, axis]) * normal[f, axis]
         misfit[f, 1] = 1 / (normal[f, w] ** 2 + MISFIT_FLOOR)
-        misfit[f, 0] = distance * misfit[f, 1]
+        allowed = slack * abs(normal[f, w])
+        misfit[f, 0] = (distance - min(max(distance, -allowed), allowed)) * misfit[f, 1]
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

@@ -16,15 +16,17 @@ from laminarflow.depth.ribbon import OPEN, Ribbon
 from laminarflow.depth.threads import run_split, run_together
 
 SWEEPS_PER_VOXEL = 2.5  # of thickness; more no longer change the depth
-SMOOTHING_STEPS = 2
-LARGEST_SHIFT = 2.5  # in log odds: a 12-fold difference in mean area above and below a voxel
+LARGEST_ODDS = 12.0  # the most that a column's mean area may differ above and below a voxel
 WEAKEST_GRADIENT = 0.02  # of a flat cortex's; the field stalls at saddles and in dead ends
 
 
-def equivolume_depth(
+def equivolume_odds(
     ribbon: Ribbon, crossing: NDArray, equidistant: NDArray, thickness: float
 ) -> NDArray:
-    """(N,) equivolume depth from equidistant depth and the typical thickness in mm."""
+    """(N,) the odds of equivolume depth over those of equidistant depth; 1 in flat cortex.
+
+    ``thickness`` is the cortex's typical thickness in mm.
+    """
     field = _laplace_field(ribbon, crossing, equidistant, thickness)
     area, face_area = _cross_sections(ribbon, crossing, field, thickness)
     geometry = (ribbon.links, ribbon.spacing**-2, ribbon.faces.pial, crossing, area, face_area)
@@ -32,16 +34,8 @@ def equivolume_depth(
         partial(_swept_volume, *geometry, field, False),
         partial(_swept_volume, *geometry, 1 - field, True),
     )
-    # The shift from equidistant to equivolume odds changes slowly, along a column too, so
-    # smoothing it removes the grid's noise and leaves the depth itself sharp.
-    odds = equidistant / (1 - equidistant)
-    shift = np.clip(np.log(below / (above * odds)), -LARGEST_SHIFT, LARGEST_SHIFT)
-    trust = equidistant * (1 - equidistant)
-    for _ in range(SMOOTHING_STEPS):
-        run_split(_weighted_mean, len(ribbon), ribbon.links, trust, shift, below)
-        shift, below = below, shift
-    odds *= np.exp(shift)
-    return odds / (1 + odds)
+    odds = below * (1 - equidistant) / (above * equidistant)
+    return np.clip(odds, 1 / LARGEST_ODDS, LARGEST_ODDS)
 
 
 def slopes(ribbon: Ribbon, crossing: NDArray, values: NDArray) -> NDArray:
@@ -69,8 +63,9 @@ def _laplace_field(ribbon: Ribbon, crossing: NDArray, start: NDArray, thickness:
     """Relax ``start`` to a harmonic field by red-black over-relaxation."""
     n, weights = len(ribbon), ribbon.spacing**-2
     source, scale = np.empty(n, np.float32), np.empty(n, np.float32)
-    faces = (ribbon.faces.pial, crossing)
-    run_split(_equations, n, ribbon.links, weights, *faces, start, source, scale)
+    run_split(_equations, n, ribbon.links, weights, ribbon.faces.pial, crossing, source, scale)
+    ends, cut = _slab_ends(ribbon)
+    sealed = source[ends]
     field = np.append(start, np.float32(0))  # links that lead out of the ribbon read the last entry
     odd = (ribbon.voxels[:, 0] ^ ribbon.voxels[:, 1] ^ ribbon.voxels[:, 2]) & 1
     colours = [np.flatnonzero(odd == colour).astype(np.int32) for colour in (0, 1)]
@@ -79,10 +74,27 @@ def _laplace_field(ribbon: Ribbon, crossing: NDArray, start: NDArray, thickness:
     jacobi = (2 + np.cos(np.pi / across)) / 3
     factor = np.float32(2 / (1 + np.sqrt(1 - jacobi**2)))
     for _ in range(int(np.ceil(SWEEPS_PER_VOXEL * across))):
+        source[ends] = sealed + _flux_through_ends(ends, cut, ribbon.links, weights, start, field)
         for colour in colours:
             equations = (ribbon.links, weights, source, scale, factor)
             run_split(_relax, len(colour), colour, *equations, field)
     return field[:-1]
+
+
+def _slab_ends(ribbon: Ribbon) -> tuple[NDArray, NDArray]:
+    """The voxels in a slab's first and last slice, and (voxels, 6) the faces at which it is cut.
+
+    A patch is drawn to end along the columns, so no flux crosses its ends. A slab cuts the
+    columns at any angle, and sealing it would bend them along the cut.
+    """
+    on_faces = []
+    for d in range(6):
+        places = ribbon.voxels[:, d // 2]
+        outermost = np.flatnonzero(places == (places.max() if d % 2 else places.min()))
+        on_faces.append(outermost[ribbon.links[outermost, d] == OPEN])
+    on_faces = [own if len(on_faces[d ^ 1]) else own[:0] for d, own in enumerate(on_faces)]
+    ends = np.unique(np.concatenate(on_faces))
+    return ends, np.column_stack([np.isin(ends, own) for own in on_faces])
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -93,7 +105,6 @@ def _equations(
     weights: NDArray,
     pial: NDArray,
     crossing: NDArray,
-    guess: NDArray,
     source: NDArray,
     scale: NDArray,
 ) -> None:
@@ -107,10 +118,27 @@ def _equations(
             elif link < OPEN:
                 total += weight / crossing[-2 - link]
                 inflow += pial[-2 - link] * weight / crossing[-2 - link]
-            elif links[i, d ^ 1] >= 0:
-                # Columns carry on through an open end; sealing it would bend them along the cut.
-                inflow += weight * (guess[i] - guess[links[i, d ^ 1]])
         source[i], scale[i] = inflow, 1 / total
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _flux_through_ends(
+    ends: NDArray, cut: NDArray, links: NDArray, weights: NDArray, guide: NDArray, field: NDArray
+) -> NDArray:
+    """The flux if, beyond the cut, the field changes as ``guide``, equidistant depth, does."""
+    flux = np.zeros(len(ends), np.float32)
+    for k, i in enumerate(ends):
+        onwards, together, alone = 0.0, 0.0, 1e-12
+        for d in range(6):
+            j, weight = links[i, d], weights[d // 2]
+            if j < 0:
+                continue
+            step = guide[i] - guide[j]
+            together += weight * step * (field[i] - field[j])
+            alone += weight * step * step
+            onwards += weight * step * cut[k, d ^ 1]
+        flux[k] = onwards * min(max(together / alone, 0.1), 4.0)
+    return flux
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -207,16 +235,3 @@ def _swept_volume(
                 volume[i] = max(total / flux if flux > 0 else level * own * own, 1e-6)
                 top -= 1
     return volume
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _weighted_mean(
-    start: int, stop: int, links: NDArray, trust: NDArray, values: NDArray, out: NDArray
-) -> None:
-    for i in range(start, stop):
-        weight, total = trust[i], trust[i] * values[i]
-        for d in range(6):
-            j = links[i, d] if links[i, d] >= 0 else i
-            weight += trust[j]
-            total += trust[j] * values[j]
-        out[i] = total / weight

@@ -17,13 +17,29 @@ LEAST_SUPPORT = 0.04  # of interpolation weight on grey voxels; with less, the l
 
 @dataclass
 class DepthField:
-    """Depth and its slope at N cortical voxels, and the tissues around them."""
+    """Depth at N cortical voxels, and the tissues around them.
+
+    Between voxel centres it is equidistant depth that is interpolated, being nearly linear in
+    space; the odds then bend it into equivolume depth.
+    """
 
     grid: Grid
     tissues: NDArray  # rim labels on the grid, uint8
     voxels: NDArray  # (N, 3) indices
     depth: NDArray  # (N,)
-    slope: NDArray | None  # (N, 3) depth per voxel; None makes depth constant in each voxel
+    straight: NDArray  # (N,) equidistant depth
+    slope: NDArray  # (N, 3) its change per voxel
+    odds: NDArray  # (N,) the odds of depth over those of equidistant depth
+    stepped: bool = False  # whether depth is constant in each voxel
+
+    @classmethod
+    def of_map(
+        cls, grid: Grid, tissues: NDArray, depth: NDArray, slope: NDArray | None = None
+    ) -> "DepthField":
+        """A field from the depths of the grey voxels alone; stepped, if they have no slope."""
+        voxels, stepped = np.argwhere(tissues == GREY), slope is None
+        slope = np.zeros(voxels.shape, np.float32) if slope is None else slope
+        return cls(grid, tissues, voxels, depth, depth, slope, np.ones_like(depth), stepped)
 
     @cached_property
     def _number(self) -> NDArray:
@@ -49,10 +65,8 @@ class DepthField:
         points = np.ascontiguousarray(points, np.float32)
         depth, slope = np.empty(len(points), np.float32), np.zeros_like(points)
         nearest = np.full(len(points), -1, np.int32)
-        stepped = self.slope is None
-        own_slope = np.zeros((len(self.depth), 3), np.float32) if stepped else self.slope
-        known = (self._number, self.tissues, self.depth, own_slope)
-        run_split(_sample, len(points), points, *known, stepped, depth, slope, nearest)
+        known = (self._number, self.tissues, self.depth, self.straight, self.slope, self.odds)
+        run_split(_sample, len(points), points, *known, self.stepped, depth, slope, nearest)
         return depth, slope, nearest
 
 
@@ -64,7 +78,9 @@ def _sample(
     number: NDArray,
     tissues: NDArray,
     depth: NDArray,
+    straight: NDArray,
     slope: NDArray,
+    odds: NDArray,
     stepped: bool,
     out: NDArray,
     out_slope: NDArray,
@@ -84,12 +100,7 @@ def _sample(
         tissue, own = tissues[i, j, k], number[i, j, k]
         if tissue == UNKNOWN or (tissue == GREY and own < 0):
             continue
-        if own >= 0 and (stepped or abs(x - i) + abs(y - j) + abs(z - k) < 2e-3):
-            out[m], nearest[m] = depth[own], own
-            for axis in range(3):
-                out_slope[m, axis] = slope[own, axis]
-            continue
-        support = level = tilt = sx = sy = sz = heaviest = 0.0
+        support = level = tilt = bend = sx = sy = sz = heaviest = 0.0
         for corner in range(8):
             a = int(x + 1) - 1 + (corner >> 2)
             b = int(y + 1) - 1 + (corner >> 1 & 1)
@@ -99,7 +110,8 @@ def _sample(
             n = number[a, b, c]
             weight = (1 - abs(x - a)) * (1 - abs(y - b)) * (1 - abs(z - c))
             support += weight
-            level += weight * depth[n]
+            level += weight * straight[n]
+            bend += weight * odds[n]
             tilt += weight * (slope[n, 0] * (x - a) + slope[n, 1] * (y - b) + slope[n, 2] * (z - c))
             sx, sy, sz = (
                 sx + weight * slope[n, 0],
@@ -108,9 +120,16 @@ def _sample(
             )
             if weight > heaviest:
                 heaviest, nearest[m] = weight, n
-        if support < LEAST_SUPPORT or stepped:
+        if support < LEAST_SUPPORT or (stepped and own < 0):
             out[m] = IN_WHITE if tissue == WHITE else IN_CSF if tissue == CSF else np.nan
             continue
         # With all eight corners, half the tilt makes the blend exact for quadratics.
-        out[m] = (level + (0.5 if support > 0.9999 else 1.0) * tilt) / support
-        out_slope[m, 0], out_slope[m, 1], out_slope[m, 2] = sx / support, sy / support, sz / support
+        level = (level + (0.5 if support > 0.9999 else 1.0) * tilt) / support
+        bend, inside = bend / support, min(max(level, 0.0), 1.0)
+        total = 1 - inside + inside * bend
+        gain = bend / total**2  # depth runs on past each surface with the slope it has there
+        out[m] = inside * bend / total + gain * (level - inside)
+        gain /= support
+        out_slope[m, 0], out_slope[m, 1], out_slope[m, 2] = gain * sx, gain * sy, gain * sz
+        if own >= 0 and (stepped or abs(x - i) + abs(y - j) + abs(z - k) < 2e-3):
+            out[m] = depth[own]  # exactly, so that no voxel changes layer by rounding

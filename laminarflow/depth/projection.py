@@ -54,7 +54,7 @@ def model_from_depth_map(depth: ImageLike, grid: Grid) -> DepthModel:
     slope = slopes(ribbon, np.empty(0, np.float32), values)
     _label_borders(labels, ribbon.voxels, values, slope)
     tissues = widen_borders(labels, field_grid.voxel_size)
-    field = DepthField(field_grid, tissues, ribbon.voxels, values, slope)
+    field = DepthField.of_map(field_grid, tissues, values, slope)
     return _project(field, Image(tissues, box.affine, image.source), grid, None)
 
 
@@ -74,7 +74,7 @@ def model_from_layers(
     labels = np.ascontiguousarray(box.view(image.data))
     tissues = (labels > 0).astype(np.uint8) * GREY
     depth = ((labels[labels > 0] - 0.5) / count).astype(np.float32)
-    field = DepthField(Grid(labels.shape, box.affine), tissues, np.argwhere(labels), depth, None)
+    field = DepthField.of_map(Grid(labels.shape, box.affine), tissues, depth)
     return _project(field, Image(tissues, box.affine, image.source), grid, to_layers, count)
 
 

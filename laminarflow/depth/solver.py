@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from laminarflow.depth.bins import layer_of
 from laminarflow.depth.borders import Surface, fit_surface
-from laminarflow.depth.columns import equivolume_depth, slopes
+from laminarflow.depth.columns import equivolume_odds, slopes
 from laminarflow.depth.distances import UNREACHED, NearestSurface
 from laminarflow.depth.field import DepthField
 from laminarflow.depth.ribbon import Ribbon, between_borders, link_ribbon
@@ -24,7 +24,7 @@ from laminarflow.io.images import ImageLike, read_labels
 DepthMethod: TypeAlias = Literal["equivolume", "equidistant"]
 
 METHODS = ("equivolume", "equidistant")
-THICKEST = 4.0  # times the typical thickness; beyond it a voxel is not between two borders
+THICKEST = 3.0  # times the typical thickness; beyond it a voxel is not between two borders
 EDGE = 1e-4  # depth stays this far inside (0, 1), since 0 means "not cortex"
 MOST_FINE_VOXELS = 2**31
 VOXELS_PER_CHUNK = 2**21
@@ -46,11 +46,18 @@ class CorticalDepth:
     labels: NDArray  # the rim inside the box
     ribbon: Ribbon
     crossing: NDArray
-    solved: NDArray  # (N,) like the next two, over the ribbon's voxels
-    depth: NDArray
+    solved: NDArray  # (N,) like the next three, over the ribbon's voxels
+    equidistant: NDArray
+    odds: NDArray  # of the chosen depth over those of equidistant depth
     thickness: NDArray
     n_left_out: int
     n_parted: int
+
+    @cached_property
+    def depth(self) -> NDArray:
+        """(N,) depth of the ribbon's voxels."""
+        bent = self.equidistant * self.odds
+        return np.clip(bent / (1 - self.equidistant + bent), EDGE, 1 - EDGE)
 
     def depth_image(self, upsample: int = 1) -> Image:
         """Depth from 0 at white matter to 1 at the pial surface; 0 outside the cortex."""
@@ -88,13 +95,15 @@ class CorticalDepth:
     @cached_property
     def field(self) -> DepthField:
         """Depth as a continuous function of position."""
-        slope = slopes(self.ribbon, self.crossing, self.depth)
+        slope = slopes(self.ribbon, self.crossing, self.equidistant)
         return DepthField(
             Grid(self.labels.shape, self.box.affine),
             widen_borders(self.labels, self.ribbon.spacing),
             self.ribbon.voxels[self.solved],
             self.depth[self.solved],
+            self.equidistant[self.solved],
             slope[self.solved],
+            self.odds[self.solved],
         )
 
     @cached_property
@@ -176,12 +185,12 @@ def solve_depth(rim: ImageLike, method: DepthMethod = "equivolume") -> CorticalD
     solved &= thickness <= THICKEST * max(typical, float(ribbon.spacing.max()))
     depth = np.clip(below / thickness, EDGE, 1 - EDGE)
     del below, above
-    if method == "equivolume":
-        depth = np.clip(equivolume_depth(ribbon, crossing, depth, typical), EDGE, 1 - EDGE)
+    is_bent = method == "equivolume"
+    odds = equivolume_odds(ribbon, crossing, depth, typical) if is_bent else np.ones_like(depth)
     n_left_out = len(ribbon) - int(np.count_nonzero(solved))
     _warn_of_doubts(rim.source or "the rim", ribbon, n_left_out, typical)
     return CorticalDepth(
-        box, labels, ribbon, crossing, solved, depth, thickness, n_left_out, n_parted
+        box, labels, ribbon, crossing, solved, depth, odds, thickness, n_left_out, n_parted
     )
 
 

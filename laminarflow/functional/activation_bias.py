@@ -5,16 +5,18 @@ than the noise, so robust weights cannot see it; over a run it stands out as a p
 component of the residuals. That component's map is the activation minus the pattern of the false
 shift. Because most voxels are not active, a robust fit to the map recovers the shift. The
 argument from sparseness is that of Orchard et al. (2003), who need the task's design; here the
-time course comes from the data.
+time course comes from the data. Pulsating vessels and aliased edges are discounted in the same way.
 """
 
 import numpy as np
 
-from laminarflow.functional.landmarks import Landmarks, robust_weights
+from laminarflow.functional.landmarks import Landmarks
 from laminarflow.typing import Array
 
 FEWEST_VOLUMES = 8
 MOST_COMPONENTS = 6
+ITERATIONS = 12
+GROUP = 8
 
 
 def activation_steps(landmarks: Landmarks, values: Array) -> Array:
@@ -23,15 +25,15 @@ def activation_steps(landmarks: Landmarks, values: Array) -> Array:
     `values` (T, N) holds the aligned volumes at the landmarks, NaN outside the slab. It is
     overwritten.
     """
-    steps = np.zeros((len(values), 6))
+    no_steps = np.zeros((len(values), 6))
     if len(values) < FEWEST_VOLUMES:
-        return steps
+        return no_steps
     seen = _to_fluctuations(landmarks, values)
-    if seen.any():
-        for time_course in _strong_components(values):
-            pattern = time_course.astype(np.float32) @ values / len(values)
-            steps += np.outer(time_course, _sparse_fit(landmarks, pattern, seen))
-    return steps
+    time_courses = _strong_components(values)
+    if not len(time_courses):
+        return no_steps
+    patterns = time_courses.astype(np.float32) @ values / len(values)
+    return time_courses.T @ _fit_where_quiet(landmarks, patterns, seen)
 
 
 def _to_fluctuations(landmarks: Landmarks, values: Array) -> Array:
@@ -52,19 +54,25 @@ def _to_fluctuations(landmarks: Landmarks, values: Array) -> Array:
 
 def _strong_components(fluctuations: Array) -> Array:
     """Time courses (K, T), with unit variance, of the components that stand out from noise."""
-    n_volumes, n_landmarks = fluctuations.shape
-    variances, vectors = np.linalg.eigh((fluctuations @ fluctuations.T).astype(np.float64))
-    noise_edge = np.median(variances) * (1 + np.sqrt(n_volumes / n_landmarks)) ** 2
+    n_volumes, n_groups = len(fluctuations), fluctuations.shape[1] // GROUP
+    # Landmarks that follow each other are neighbours, which share activation but not noise.
+    pooled = fluctuations[:, : n_groups * GROUP].reshape(n_volumes, n_groups, GROUP).sum(axis=2)
+    variances, vectors = np.linalg.eigh((pooled @ pooled.T).astype(np.float64))
+    noise_edge = np.median(variances) * (1 + np.sqrt(n_volumes / n_groups)) ** 2
     strong = np.flatnonzero(variances > 1.5 * max(noise_edge, 0))[-MOST_COMPONENTS:]
     return vectors[:, strong].T * np.sqrt(n_volumes)
 
 
-def _sparse_fit(landmarks: Landmarks, pattern: Array, seen: Array) -> Array:
-    """The rigid step that explains `pattern` at most landmarks, whatever the others do."""
-    values = landmarks.values + pattern
-    step, weights = np.zeros(6), seen
-    for _ in range(25):
-        moved = values - landmarks.jacobian @ step.astype(np.float32)
-        weights = robust_weights(landmarks.residuals(moved, weights), seen, width=2.0)
-        step += landmarks.step(moved, weights)
-    return step
+def _fit_where_quiet(landmarks: Landmarks, patterns: Array, seen: Array) -> Array:
+    """The rigid steps (K, 6) that explain `patterns` (K, N) outside the patches they cannot."""
+    steps, weights = np.zeros((len(patterns), 6)), seen
+    density = np.maximum(landmarks.sum_nearby(seen), 1e-6)
+    for _ in range(ITERATIONS):
+        images = landmarks.values + patterns - steps.astype(np.float32) @ landmarks.jacobian.T
+        unexplained = sum(landmarks.residuals(image, weights) ** 2 for image in images)
+        unrest = landmarks.sum_nearby(seen * unexplained) / density
+        quiet = max(float(np.percentile(unrest[seen > 0], 25)), 1e-12 * float(unrest.max()), 1e-30)
+        weights = seen * (quiet / (quiet + unrest)) ** 3
+        sensitivity = landmarks.sensitivity(landmarks.values, weights)
+        steps += [landmarks.step(image, weights, sensitivity) for image in images]
+    return steps

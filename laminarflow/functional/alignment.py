@@ -1,11 +1,10 @@
 """Rigid alignment of volumes to a template of the same contrast, from coarse to fine."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
-from scipy import ndimage
 
 from laminarflow.errors import InputError
 from laminarflow.functional.landmarks import (
@@ -15,13 +14,14 @@ from laminarflow.functional.landmarks import (
     slab_axis,
 )
 from laminarflow.functional.rigid import rigid_matrix
-from laminarflow.functional.separable import apply_along_axes, gaussian_matrix, local_mean
+from laminarflow.functional.separable import apply_along_axes, blur, gaussian_matrix, local_mean
 from laminarflow.functional.splines import Spline
-from laminarflow.io.grids import Grid, Image
+from laminarflow.io.grids import Image
 from laminarflow.typing import Array
 
-COARSE_FACTORS = (8, 4, 2)
-COARSE_LANDMARKS = 6_000
+TILE_WIDTH = 12  # voxels over which the gain is taken to be constant
+COARSE_FACTORS = (2, 4, 8)
+COARSE_LANDMARKS = 4_000
 FINE_LANDMARKS = 60_000
 FEWEST_LANDMARKS = 30
 MOST_ITERATIONS = 30
@@ -65,67 +65,65 @@ class Aligner:
         NaN where unknown.
     mask : bool array
         The brain, on the template's grid.
-    tile_width : int
-        In-plane width, in voxels, over which a slice's gain is taken to be constant.
     """
 
-    def __init__(self, template: Image, mask: Array, tile_width: int = 32) -> None:
+    def __init__(self, template: Image, mask: Array) -> None:
         grid = template.grid
         self.voxel_mm = float(min(grid.voxel_size))
-        usable = mask & _interior(np.isfinite(template.data))
+        # Errors of interpolation cancel across the brain's outline only if both sides count.
+        usable = (blur(mask, 1.0) > 0.03) & _interior(np.isfinite(template.data))
+        # The outer slices of a slab are dim, folded over or filled with zeros.
+        slices = np.moveaxis(usable, slab_axis(grid), 0)
+        margin = min(len(slices) // 12, 3)
+        slices[:margin] = slices[len(slices) - margin :] = False
         template = _filled(template)
-        tile_shape = np.full(3, tile_width)
+        tile_shape = np.full(3, TILE_WIDTH)
         tile_shape[slab_axis(grid)] = 1
-        limit = int(np.clip(usable.sum() // 2, 3_000, FINE_LANDMARKS))
-        self.landmarks = Landmarks(template, usable, tile_shape, limit)
-        if len(self.landmarks) < FEWEST_LANDMARKS or not self.landmarks.jacobian.any():
+        self.landmarks = Landmarks(template, usable, tile_shape, FINE_LANDMARKS)
+        if len(self.landmarks) < FEWEST_LANDMARKS or np.ptp(self.landmarks.values) == 0:
             raise InputError(
                 template.source,
                 "the image shows too little of a brain to estimate motion from",
                 "check that it is a raw functional series, or set realign = false",
             )
-        self._coarse: list[tuple[float, Landmarks]] = []
-        for factor in COARSE_FACTORS:
-            if max(grid.shape) >= 9 * factor:
-                self._add_coarse_level(template, usable, factor * self.voxel_mm)
+        self._spacings = [n * self.voxel_mm for n in COARSE_FACTORS if max(grid.shape) >= 9 * n]
+        self._coarse = []
+        coverages = _pyramid(Image(usable, grid.affine), self._spacings)
+        for level, coverage in zip(_pyramid(template, self._spacings), coverages, strict=True):
+            near_brain = (coverage.data > 0.2) & _interior(np.ones(level.data.shape, bool))
+            landmarks = Landmarks(level, near_brain, np.full(3, TILE_WIDTH), COARSE_LANDMARKS)
+            if len(landmarks) < 5 * FEWEST_LANDMARKS:
+                break
+            self._coarse.append(landmarks)
 
     def align(self, image: Image, starts: Sequence[Array] = (np.eye(4),)) -> Fit:
         """Align a volume, from whichever of the 4x4 `starts` fits it best."""
-        filled = _filled(image)
-        levels = [
-            (spacing, landmarks, _Volume(_reduce(filled, spacing), 1))
-            for spacing, landmarks in self._coarse
-        ]
-        finest = _Volume(image, 3)
-        _, landmarks, volume = levels[0] if levels else (0, self.landmarks, finest)
-        transform = min(starts, key=lambda start: _mismatch(landmarks, volume, start))
-        for spacing, landmarks, volume in levels:
-            transform, _ = _refine(landmarks, volume, transform, spacing, 0.03 * spacing)
-        tolerance = 0.002 * self.voxel_mm
+        reduced = (_Volume(level, 1) for level in _pyramid(_filled(image), self._spacings))
+        levels = [*zip(self._coarse, reduced, self._spacings, strict=False)][::-1]
+        finest, transform = _Volume(image, 3), starts[0]
+        if len(starts) > 1:
+            landmarks, volume = levels[0][:2] if levels else (self.landmarks, finest)
+            transform = min(starts, key=lambda start: _mismatch(landmarks, volume, start))
+        for landmarks, volume, spacing in levels:
+            transform, _ = _refine(landmarks, volume, transform, spacing, 0.05 * spacing)
+        tolerance = 0.004 * self.voxel_mm
         return Fit(*_refine(self.landmarks, finest, transform, self.voxel_mm, tolerance))
-
-    def _add_coarse_level(self, template: Image, usable: Array, spacing: float) -> None:
-        reduced = _reduce(template, spacing)
-        # Reaching a little beyond the brain brings in its outline, which guides from afar.
-        near_brain = _reduce(Image(usable, template.affine), spacing).data > 0.2
-        near_brain &= _interior(np.ones_like(near_brain))
-        landmarks = Landmarks(reduced, near_brain, np.full(3, 12), COARSE_LANDMARKS)
-        if len(landmarks) >= 5 * FEWEST_LANDMARKS:
-            self._coarse.append((spacing, landmarks))
 
 
 def _refine(
     landmarks: Landmarks, volume: _Volume, transform: Array, longest: float, tolerance: float
 ) -> tuple[Array, Array]:
     """Iterate until a step is under `tolerance` mm; also return the values at the result."""
-    weights = None
+    weights, length = None, np.inf
     for _ in range(MOST_ITERATIONS):
         values, inside = volume.sample(landmarks, transform)
         residuals = landmarks.residuals(
             values, inside if weights is None else weights * (inside > 0)
         )
         weights = robust_weights(residuals, inside, OUTLIER_WIDTH)
-        step = landmarks.step(values, weights)
+        if length > 0.15 * longest:
+            sensitivity = landmarks.sensitivity(values, weights)
+        step = landmarks.step(values, weights, sensitivity)
         length = landmarks.step_length(step)
         step *= min(1.0, longest / max(length, 1e-12))
         transform = transform @ np.linalg.inv(rigid_matrix(step, landmarks.centre))
@@ -143,15 +141,19 @@ def _mismatch(landmarks: Landmarks, volume: _Volume, transform: Array) -> float:
     return float(weights @ landmarks.residuals(values, weights) ** 2 / power)
 
 
-def _reduce(image: Image, spacing: float) -> Image:
-    """Smooth and subsample to about `spacing` mm, but less across a thin slab."""
-    grid: Grid = image.grid
-    matrices, steps = [], []
-    for length, size in zip(grid.shape, grid.voxel_size, strict=True):
-        steps.append(max(1, min(round(spacing / size), length // 9)))
-        sigma = min(0.6 * spacing / size, length / 10)
-        matrices.append(gaussian_matrix(length, round(float(sigma), 2), steps[-1]))
-    return Image(apply_along_axes(image.data, matrices), image.affine @ np.diag([*steps, 1]))
+def _pyramid(image: Image, spacings: Sequence[float]) -> Iterator[Image]:
+    """Smooth and subsample to each of the growing `spacings` (mm), but less across a thin slab."""
+    thickness = np.array(image.grid.shape) * image.grid.voxel_size
+    blurred_mm = np.zeros(3)
+    for spacing in spacings:
+        shape, sizes = np.array(image.grid.shape), image.grid.voxel_size
+        steps = np.maximum(1, np.minimum(np.round(spacing / sizes), shape // 9)).astype(int)
+        wanted_mm = np.minimum(0.6 * spacing, thickness / 10)
+        sigmas = (np.sqrt(wanted_mm**2 - blurred_mm**2) / sizes).round(2)
+        matrices = [*map(gaussian_matrix, shape.tolist(), sigmas.tolist(), steps.tolist())]
+        image = Image(apply_along_axes(image.data, matrices), image.affine * [*steps, 1])
+        blurred_mm = wanted_mm
+        yield image
 
 
 def _filled(image: Image) -> Image:
@@ -164,8 +166,12 @@ def _filled(image: Image) -> Image:
 
 def _interior(known: Array) -> Array:
     """Known voxels whose neighbours are known too; a thin slab keeps its outer slices."""
-    size = [3 if length >= FEWEST_SLICES else 1 for length in known.shape]
-    return ndimage.minimum_filter(known, size=size, mode="constant", cval=False)
+    inside = known.copy(order="K")
+    for axis in np.flatnonzero(np.array(known.shape) >= FEWEST_SLICES):
+        view = np.moveaxis(inside, int(axis), 0)
+        view[1:-1] &= view[:-2] & view[2:]
+        view[[0, -1]] = False
+    return inside
 
 
 @njit(cache=True, nogil=True)

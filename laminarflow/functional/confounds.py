@@ -79,6 +79,12 @@ def choose_nuisance(
 
     RETROICOR terms and censoring spikes are used whenever the table has them.
     """
+    if high_pass != "none" and high_pass_seconds < 4 * timing.tr:
+        raise InputError(
+            source,
+            f"would lose its signal to a high-pass cut-off of {high_pass_seconds:g} s",
+            "Give high_pass_seconds as a period in seconds, such as 128, not as a frequency",
+        )
     names = [name + ending for name in MOTION_COLUMNS for ending in EXPANSIONS[: motion_terms // 6]]
     if names and table[MOTION_COLUMNS].isna().any(axis=None):
         warn(f"{source} came without motion parameters, so no motion terms are regressed out.")
@@ -100,12 +106,6 @@ def choose_nuisance(
     keep = table.filter(like="motion_outlier").sum(axis=1).to_numpy() == 0
     _check_freedom(regressors.shape[1], keep, source)
     sigma = high_pass_seconds / 2 if high_pass == "gaussian" else None  # FSL FEAT's rule
-    if high_pass != "none" and high_pass_seconds < 4 * timing.tr:
-        raise InputError(
-            source,
-            f"would lose its signal to a high-pass cut-off of {high_pass_seconds:g} s",
-            "Give high_pass_seconds as a period in seconds, such as 128, not as a frequency",
-        )
     return Nuisance(timing.tr, timing.frame_times, regressors, keep, sigma)
 
 

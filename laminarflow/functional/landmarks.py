@@ -45,15 +45,18 @@ class Landmarks:
 
     def __init__(self, template: Image, mask: Array, tile_shape: Array, limit: int) -> None:
         grid = template.grid
-        voxels = np.argwhere(mask)
+        voxels = np.argwhere(mask.T)[:, ::-1]  # in memory order
         # Residuals are weighed by the gradient of a smoothed template: as insensitive to
         # aliasing as smoothing each volume, but nothing is blurred across the slab's edge.
-        smooth_gradient = _world_gradient(blur(template.data, 0.6), grid, voxels)
-        steepest = np.argsort(-np.linalg.norm(smooth_gradient, axis=1), kind="stable")[:limit]
+        smooth_gradient = _world_gradient(blur(template.data, 0.5), grid, voxels)
+        steepest = np.arange(len(voxels))
+        if len(voxels) > limit:
+            steepest = np.argpartition(-(smooth_gradient**2).sum(axis=1), limit)[:limit]
         tiles = _tile_numbers(voxels[steepest], np.array(grid.shape), tile_shape)
         chosen = steepest[np.lexsort((steepest, tiles))]
         voxels = voxels[chosen]
 
+        self._grid, self._voxels = grid, tuple(voxels.T)
         self.tile_bounds = np.flatnonzero(np.diff(np.sort(tiles), prepend=-1, append=-1))
         self.centre = grid_centre(grid)
         self.points = np.ascontiguousarray(grid.to_world(voxels), dtype=np.float64)
@@ -62,6 +65,7 @@ class Landmarks:
         self.radius = float(np.sqrt((arms**2).sum(axis=1).mean())) if len(arms) else 1.0
         self.jacobian = _rigid_jacobian(_world_gradient(template.data, grid, voxels), arms)
         self._smooth_jacobian = _rigid_jacobian(smooth_gradient[chosen], arms)
+        self._discount_artefacts(template.data, voxels)
         self._directions = _free_directions(grid, self.radius)
 
     def __len__(self) -> int:
@@ -82,24 +86,46 @@ class Landmarks:
         spread = float(np.linalg.norm(first)) * float(np.linalg.norm(second))
         return float(first @ second) / spread if spread > 0 else 0.0
 
-    def step(self, values: Array, weights: Array) -> Array:
-        """The six rigid parameters by which to move the template so that it shows `values`."""
-        matrix, vector = _normal_equations(
+    def sensitivity(self, values: Array, weights: Array) -> Array:
+        """The 6x6 matrix that `step` needs; it changes little once the fit is close."""
+        matrix = _normal_matrix(
             values, weights, self.values, self.jacobian, self._smooth_jacobian, self.tile_bounds
         )
         matrix = self._directions.T @ matrix @ self._directions
         # The ridge holds still any direction along which the image has no features.
         matrix += np.eye(len(matrix)) * (1e-4 * abs(np.trace(matrix)) + 1e-30)
-        return self._directions @ np.linalg.solve(matrix, self._directions.T @ vector)
+        return self._directions @ np.linalg.solve(matrix, self._directions.T)
+
+    def step(self, values: Array, weights: Array, sensitivity: Array) -> Array:
+        """The six rigid parameters by which to move the template so that it shows `values`."""
+        return sensitivity @ ((weights * self.residuals(values, weights)) @ self._smooth_jacobian)
+
+    def sum_nearby(self, values: Array) -> Array:
+        """For each landmark, a Gaussian-weighted sum of `values` within about two voxels."""
+        volume = np.zeros(self._grid.shape, np.float32, order="F")
+        volume[self._voxels] = values
+        return blur(volume, 1.0)[self._voxels]
 
     def step_length(self, step: Array) -> float:
         """How far a step moves a typical landmark, in mm."""
         return float(np.sqrt(step[:3] @ step[:3] + self.radius**2 * (step[3:] @ step[3:])))
 
+    def _discount_artefacts(self, data: Array, voxels: Array) -> None:
+        """Make steps blind to changes of shading and sharpness, which shift one-sided edges."""
+        changes = list(self.values * (self.points - self.centre).T.astype(np.float32))
+        last = np.array(data.shape) - 1
+        for offset in np.vstack([np.eye(3, dtype=int), 2 * np.eye(3, dtype=int)]):
+            ahead, behind = (data[tuple(np.clip(voxels + o, 0, last).T)] for o in (offset, -offset))
+            changes.append(ahead + behind - 2 * self.values)
+        everywhere = np.ones_like(self.values)
+        basis = np.column_stack([self.residuals(np.array(x), everywhere) for x in changes])
+        self._smooth_jacobian -= basis @ np.linalg.lstsq(basis, self._smooth_jacobian, 1e-5)[0]
+
 
 def robust_weights(residuals: Array, prior: Array, width: float) -> Array:
     """Geman-McClure weights times `prior`; a residual of `width` robust SDs gets a quarter."""
-    sizes = np.abs(residuals[prior > 0][:: 1 + len(residuals) // 4000])
+    some = slice(None, None, 1 + len(residuals) // 2000)
+    sizes = np.abs(residuals[some][prior[some] > 0])
     if not sizes.any():
         return prior
     sigma = MAD_TO_SIGMA * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
@@ -113,10 +139,13 @@ def _tile_numbers(voxels: Array, shape: Array, tile_shape: Array) -> Array:
 
 
 def _world_gradient(data: Array, grid: Grid, voxels: Array) -> Array:
-    slopes = []
-    for axis, length in enumerate(data.shape):
-        slope = np.tensordot(derivative_matrix(length), data, axes=(1, axis))
-        slopes.append(np.moveaxis(slope, 0, axis)[tuple(voxels.T)])
+    along_i, along_j, along_k = map(derivative_matrix, data.shape)
+    slices = np.ascontiguousarray(data.T, dtype=np.float32)
+    flat = np.ravel_multi_index(tuple(voxels.T), data.shape, order="F")
+    slopes = [
+        slope.ravel()[flat]
+        for slope in (slices @ along_i.T, along_j @ slices, along_k @ slices.reshape(len(slices), -1))
+    ]
     return np.column_stack(slopes) @ np.linalg.inv(grid.affine[:3, :3])
 
 
@@ -149,34 +178,28 @@ def _tile_residuals(values: Array, weights: Array, template: Array, bounds: Arra
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _normal_equations(
+def _normal_matrix(
     values: Array,
     weights: Array,
     template: Array,
     jacobian: Array,
     smooth_jacobian: Array,
     bounds: Array,
-) -> tuple[Array, Array]:
-    """Gauss-Newton equations for the six parameters, with each tile's gain eliminated."""
-    matrix, vector = np.zeros((6, 6)), np.zeros(6)
-    # Rows: smooth Jacobian, template. Columns: Jacobian, template, values.
-    sums = np.empty((7, 8))
+) -> Array:
+    """The Gauss-Newton matrix of the six parameters, with each tile's gain eliminated."""
+    left, right = np.empty_like(jacobian), np.empty_like(jacobian)
+    overlap = np.empty(6, np.float32)
     for tile in range(len(bounds) - 1):
-        sums[:] = 0
+        product, power, overlap[:] = 0.0, 1e-30, 0
         for n in range(bounds[tile], bounds[tile + 1]):
-            for row in range(7):
-                factor = np.float64(smooth_jacobian[n, row] if row < 6 else template[n])
-                factor *= weights[n]
-                for column in range(6):
-                    sums[row, column] += factor * jacobian[n, column]
-                sums[row, 6] += factor * template[n]
-                sums[row, 7] += factor * values[n]
-        if sums[6, 6] <= 0:
-            continue
-        gain = sums[6, 7] / sums[6, 6]
-        for row in range(6):
-            vector[row] += sums[row, 7] - gain * sums[row, 6]
+            weighted = weights[n] * template[n]
+            product += weighted * values[n]
+            power += weighted * template[n]
             for column in range(6):
-                shared = sums[row, 6] * sums[6, column] / sums[6, 6]
-                matrix[row, column] += gain * (sums[row, column] - shared)
-    return matrix, vector
+                overlap[column] += weighted * jacobian[n, column]
+        for n in range(bounds[tile], bounds[tile + 1]):
+            scale, share = np.float32(weights[n] * product / power), np.float32(template[n] / power)
+            for column in range(6):
+                left[n, column] = scale * smooth_jacobian[n, column]
+                right[n, column] = jacobian[n, column] - share * overlap[column]
+    return left.T @ right

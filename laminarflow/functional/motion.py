@@ -13,7 +13,7 @@ from laminarflow.functional.frames import Frames, RunningMean, map_volumes
 from laminarflow.functional.landmarks import FEWEST_SLICES, is_thin
 from laminarflow.functional.masking import epi_brain_mask, mask_on_grid
 from laminarflow.functional.resampling import resample_volume
-from laminarflow.functional.rigid import rigid_matrix
+from laminarflow.functional.rigid import mean_displacement, rigid_matrix
 from laminarflow.io.files import atomic_path
 from laminarflow.io.grids import Image
 from laminarflow.typing import Array, PathLike
@@ -114,13 +114,14 @@ def no_motion(frames: Frames) -> RunMotion:
 
 
 def _build_template(frames: Frames, mask: Image | None) -> tuple[Image, Array, list[Array]]:
-    """The mean of volumes from all over the run, its mask, and the positions they were in."""
+    """The mean of volumes from all over the run, its mask, and the distinct positions seen."""
     grid = frames.grid
     count = min(len(frames), TEMPLATE_VOLUMES, max(4, TEMPLATE_VOXELS // grid.n_voxels))
     spread = frames.select(np.linspace(0, len(frames) - 1, count).round())
     images = [Image(volume, grid.affine, str(frames.path)) for volume in spread]
     seed = images[_most_typical(images)]
-    aligner = Aligner(seed, _alignment_mask(seed, mask))
+    brain = epi_brain_mask(seed).data if mask is None else mask_on_grid(mask, seed)
+    aligner = Aligner(seed, brain)
 
     def align(image: Image) -> tuple[Array, Array] | None:
         fit = aligner.align(image)
@@ -132,14 +133,11 @@ def _build_template(frames: Frames, mask: Image | None) -> tuple[Image, Array, l
     mean.add(seed.data)
     others = (image for image in images if image is not seed)
     for transform, volume in filter(None, map_volumes(align, others, grid)):
-        starts.append(transform)
         mean.add(volume)
-    template = Image(mean.result(), grid.affine, seed.source)
-    return template, _alignment_mask(template, mask), starts
-
-
-def _alignment_mask(template: Image, mask: Image | None) -> Array:
-    return epi_brain_mask(template).data if mask is None else mask_on_grid(mask, template)
+        nearest = min(mean_displacement(transform, start, grid.corners()) for start in starts)
+        if nearest > 3 * aligner.voxel_mm:
+            starts.append(transform)
+    return Image(mean.result(), grid.affine, seed.source), brain, starts
 
 
 def _most_typical(images: list[Image]) -> int:

@@ -15,7 +15,6 @@ from laminarflow.functional.rigid import grid_centre, mean_displacement
 from laminarflow.io.grids import Grid, Image
 from laminarflow.typing import Array
 
-BETWEEN_RUN_TILE = 10  # voxels; shading differs more between sessions than within a run
 LEAST_OVERLAP, GOOD_OVERLAP = 0.3, 0.75
 LEAST_AGREEMENT, GOOD_AGREEMENT = 0.35, 0.6
 SEARCH_MM = 24.0
@@ -40,7 +39,7 @@ def link_runs(
     links = [np.eye(4)] * len(motions)
     if len(motions) > 1:
         brain = epi_brain_mask(reference.template)
-        aligner = Aligner(reference.template, brain.data, BETWEEN_RUN_TILE)
+        aligner = Aligner(reference.template, brain.data)
         links = [_link(aligner, brain, reference, motion) for motion in motions]
     return [
         motion.transforms @ link @ to_template for motion, link in zip(motions, links, strict=True)
@@ -53,7 +52,7 @@ def trust_headers(motions: Sequence[RunMotion], reference_run: int = 0) -> list[
     others = [motion.template for motion in motions if motion.template is not reference]
     if others:
         brain = epi_brain_mask(reference)
-        aligner = Aligner(reference, brain.data, BETWEEN_RUN_TILE)
+        aligner = Aligner(reference, brain.data)
     for template in others:
         _check_overlap(template, np.eye(4), brain)
         fit = aligner.align(template)

@@ -85,7 +85,7 @@ def outlier_fractions(sample: Array, tr: float, p: float = 0.001) -> Array:
 
     After AFNI's 3dToutcount: a polynomial trend with a degree for each 150 s, and a spread from
     the median absolute deviation. Here `p` holds for one voxel in one volume and allows for the
-    uncertainty of that spread, so clean runs of any length give about `p`.
+    uncertainty of that spread, so clean runs give about `p`, and very short ones less.
     """
     n_volumes = len(sample)
     trends = polynomial_basis(n_volumes, min(1 + int(n_volumes * tr / 150), n_volumes // 10 + 1))

@@ -7,10 +7,11 @@ from numba import njit
 from scipy.interpolate import BSpline
 
 from laminarflow.functional.separable import apply_along_axes, as_filter, local_mean
+from laminarflow.functional.spline_taps import LANES, sum_taps
 from laminarflow.typing import Array
 
-PADDING = 3  # coefficients that a quintic spline reaches beyond the edge
-Polynomials = tuple[tuple[float, ...], ...]
+PADDING = 3  # coefficients that a quintic spline reaches before the first voxel
+Polynomials = tuple[tuple[np.float32, ...], ...]
 
 
 class Spline:
@@ -68,23 +69,23 @@ def _basis(order: int, x: Array) -> Array:
 @lru_cache(maxsize=64)
 def _prefilter(length: int, order: int) -> Array:
     """Maps samples to spline coefficients, padded by reflection."""
-    padded = np.pad(np.eye(length), ((PADDING, PADDING), (0, 0)), mode="symmetric")
-    offsets = np.arange(length)[:, None] - np.arange(-PADDING, length + PADDING)
+    padded = np.pad(np.eye(length), ((PADDING, LANES - PADDING), (0, 0)), mode="symmetric")
+    offsets = np.arange(length)[:, None] - (np.arange(len(padded)) - PADDING)
     return as_filter(padded @ np.linalg.inv(_basis(order, offsets) @ padded))
 
 
 @lru_cache(maxsize=8)
 def _weight_polynomials(order: int) -> Polynomials:
-    """Each tap's weight as a polynomial in the fractional position, highest power first.
+    """The taps' weights as polynomials in the fractional position: a row per power, highest first.
 
     Tuples, because numba knows their length when it compiles and so unrolls the loops.
     """
     fractions = np.linspace(0.05, 0.95, order + 1)
     weights = _basis(order, fractions[:, None] + (order - 1) / 2 - np.arange(order + 1))
-    return tuple(map(tuple, np.linalg.solve(np.vander(fractions), weights).T.tolist()))
+    return tuple(map(tuple, np.linalg.solve(np.vander(fractions), weights).astype(np.float32)))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def _sample_points(
     coefficients: Array,
     missing: Array,
@@ -93,12 +94,10 @@ def _sample_points(
     points: Array,
 ) -> Array:
     n_taps = len(polynomials)
-    table = np.array(polynomials)
     n_k, n_j, n_i = coefficients.shape
-    lengths = (n_i - 2 * PADDING, n_j - 2 * PADDING, n_k - 2 * PADDING)
+    lengths = (n_i - LANES, n_j - LANES, n_k - LANES)
     flat = coefficients.ravel()
     values = np.full(len(points), np.nan, dtype=np.float32)
-    weights = np.empty((3, n_taps), dtype=np.float32)
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         i = matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + matrix[0, 3] + 0.5
@@ -110,25 +109,7 @@ def _sample_points(
             continue
         shift = PADDING + 0.5 - n_taps / 2  # to the first tap, in the padded array
         i, j, k = i + shift, j + shift, k + shift
-        fraction_i, fraction_j, fraction_k = i - int(i), j - int(j), k - int(k)
-        for tap in range(n_taps):
-            weight_i = weight_j = weight_k = table[tap, 0]
-            for power in range(1, n_taps):
-                weight_i = weight_i * fraction_i + table[tap, power]
-                weight_j = weight_j * fraction_j + table[tap, power]
-                weight_k = weight_k * fraction_k + table[tap, power]
-            weights[0, tap], weights[1, tap], weights[2, tap] = weight_i, weight_j, weight_k
+        fractions = np.float32(i - int(i)), np.float32(j - int(j)), np.float32(k - int(k))
         corner = (int(k) * n_j + int(j)) * n_i + int(i)
-        total = np.float32(0)
-        for c in range(n_taps):
-            plane = np.float32(0)
-            for b in range(n_taps):
-                # Unsigned, so that numba leaves out its check for negative indices.
-                start = np.uint64(corner + (c * n_j + b) * n_i)
-                row = np.float32(0)
-                for a in range(n_taps):
-                    row += weights[0, a] * flat[start + np.uint64(a)]
-                plane += weights[1, b] * row
-            total += weights[2, c] * plane
-        values[n] = total
+        values[n] = sum_taps(flat, corner, (n_i, n_i * n_j), fractions, polynomials)
     return values

@@ -31,13 +31,15 @@ def condition_label(condition: str) -> str:
     return as_label(condition.replace(" - ", " minus "))
 
 
-def lag_confound_figure(rates: pd.DataFrame) -> Figure:
+def confound_figure(rates: pd.DataFrame) -> Figure:
     """Draw the table of `false_direction_rates`."""
-    figure, ax = new_figure(size=(7.6, 3.2))
-    for test, rows in rates.groupby("test", sort=False):
-        ax.plot(rows["lag_s"], 100 * rows["rate"], "o-", label=test)
-    ax.axhline(5, color="0.4", linestyle=":", label="Nominal level (5%)")
-    ax.set(xlabel="Difference in haemodynamic lag (s)", ylabel="Groups with a false direction (%)")
-    ax.set_ylim(0, 104)
-    figure.legend(loc="outside right center")
+    figure, axes = new_figure(1, 2, (8, 3.7), sharey=True)
+    causes = {"lag": "Difference in haemodynamic lag (s)", "noise": "Ratio of noise levels"}
+    for ax, (cause, label) in zip(axes, causes.items(), strict=True):
+        for test, rows in rates[rates["cause"] == cause].groupby("test", sort=False):
+            ax.plot(rows["size"], 100 * rows["rate"], "o-", label=test)
+        ax.axhline(5, color="0.4", linestyle=":", label="Nominal level (5%)")
+        ax.set(xlabel=label, ylim=(0, 104))
+    axes[0].set_ylabel("Groups with a false direction (%)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

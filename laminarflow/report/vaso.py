@@ -110,12 +110,15 @@ def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
 
 
 def _richest_slice(region: NDArray, cortex: NDArray) -> tuple[Any, ...]:
-    """Index of the slice, around the region, that shows the most of its cortex."""
+    """Index of the slice, around the region, that cuts through the most of its ribbon."""
     shown = region & cortex
     box = ndimage.find_objects(shown.astype(np.uint8))[0]
     view: list[Any] = [slice(max(side.start - 5, 0), side.stop + 5) for side in box]
     axis = int(np.argmin(region.shape))
-    view[axis] = int(np.moveaxis(shown, axis, 0).sum(axis=(1, 2)).argmax())
+    in_plane = [1 if other == axis else 3 for other in range(3)]
+    borders = shown & ~ndimage.minimum_filter(cortex, in_plane)
+    counts = np.moveaxis(borders + 0.01 * shown, axis, 0).sum(axis=(1, 2))
+    view[axis] = int(counts.argmax())
     return tuple(view)
 
 
@@ -130,12 +133,13 @@ def map_figure(
         if isinstance(part, slice)
     )
     figure, grid = new_figure(2, len(titles), (1.2 + 2.3 * len(titles), 4.8), squeeze=False)
+    white = 2 * np.median(anatomy.data[region & cortex])
     options = {"origin": "lower", "aspect": height / width, "interpolation": "nearest"}
     for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
         shown = [np.where(cortex[view], maps[signal][title][view], np.nan) for title in titles]
         limit = np.percentile(np.abs(np.nan_to_num(shown))[:, (region & cortex)[view]], 99) or 1
         for axes, values in zip(row, shown, strict=True):
-            axes.imshow(anatomy.data[view].T, cmap="gray", **options)
+            axes.imshow(anatomy.data[view].T, cmap="gray", vmin=0, vmax=white, **options)
             picture = axes.imshow(values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, **options)
             if not region[view].all() and min(values.shape) > 1:
                 axes.contour(region[view].T, [0.5], colors=COLORS[2], linewidths=1.2)

@@ -20,17 +20,17 @@ from laminarflow.simulate.scanner import Scanner
 from laminarflow.simulate.signals import autocorrelated, convolve, depth_signal
 
 REGION, CONTROL = "parietal", "control"
-CONDITIONS = ("intact", "scrambled")
 TR = 3.0
 
 _N_PARTICIPANTS, _N_RUNS = 9, 2
 _CLIP_VOLUMES = {"cards": 14, "letter": 16, "toast": 18}
 _GAP_VOLUMES = 3
+_N_TRUE_GROUPS = 50
 
-# Standard deviations in percent, by layer from the deepest: what every clip evokes, what only
-# intact clips add, and what a participant shares with nobody.
-_SENSORY = np.full(6, 0.7)
-_FEEDBACK = np.array([1.8, 1.8, 0.0, 0.0, 0.0, 0.0])
+# Standard deviations in percent, by layer from the deepest: what every clip evokes and what only
+# intact clips add (both before the haemodynamic blur), and what a participant shares with nobody.
+_SENSORY = np.full(6, 1.1)
+_FEEDBACK = np.array([2.9, 2.9, 0.0, 0.0, 0.0, 0.0])
 _OWN_COLUMN, _OWN_LAYER = 0.6, 0.5
 
 # The header registration holds for the pose at the start of the first run.
@@ -39,7 +39,7 @@ _SETTINGS = """
 reference_volume = "first"
 
 [regions.parietal]
-mask = "{region}"
+mask = "{parietal}"
 
 [regions.control]
 mask = "{control}"
@@ -49,6 +49,7 @@ contrast = ["intact", "scrambled"]
 """
 
 _Clip = tuple[str, str]
+_Run = tuple[NDArray, dict[_Clip, slice]]
 
 
 def _clip_activity(rng: np.random.Generator, null: bool) -> dict[_Clip, NDArray]:
@@ -57,8 +58,8 @@ def _clip_activity(rng: np.random.Generator, null: bool) -> dict[_Clip, NDArray]
     for clip, n_volumes in _CLIP_VOLUMES.items():
         # Both versions get one sensory drive, so the superficial layers truly do not differ.
         sensory, feedback = rng.standard_normal((2, n_volumes, 1)) * (not null)
-        activity["scrambled", clip] = 1.6 * sensory * _SENSORY
-        activity["intact", clip] = activity["scrambled", clip] + 1.6 * feedback * _FEEDBACK
+        activity["scrambled", clip] = sensory * _SENSORY
+        activity["intact", clip] = activity["scrambled", clip] + feedback * _FEEDBACK
     return activity
 
 
@@ -67,65 +68,69 @@ def _own_activity(rng: np.random.Generator, n_volumes: int) -> NDArray:
     return _OWN_COLUMN * column + _OWN_LAYER * layers
 
 
-def _add_run(
-    participant: SimulatedParticipant, run: int, activity: dict[_Clip, NDArray]
-) -> dict[_Clip, NDArray]:
-    """Scan one run, and return the region's true layer time courses during each clip."""
-    rng, phantom = participant.rng, participant.dataset.phantom
+def _watch(rng: np.random.Generator, activity: dict[_Clip, NDArray]) -> _Run:
+    """One run's true layer time courses in the region, and the volumes of each clip."""
     clips = [list(activity)[k] for k in rng.permutation(len(activity))]
     lengths = np.array([len(activity[clip]) for clip in clips])
     starts = np.cumsum(lengths + _GAP_VOLUMES) - lengths
-    n_volumes = starts[-1] + lengths[-1] + 1
-    neural = np.zeros((n_volumes, len(_SENSORY)))
     windows = {clip: slice(s, s + n) for clip, s, n in zip(clips, starts, lengths, strict=True)}
+    neural = np.zeros((starts[-1] + lengths[-1] + 1, len(_SENSORY)))
     for clip, window in windows.items():
         neural[window] = activity[clip]
-    courses = convolve(neural, TR) + _own_activity(rng, n_volumes)
+    return convolve(neural, TR) + _own_activity(rng, len(neural)), windows
+
+
+def _add_run(participant: SimulatedParticipant, run: int, activity: dict[_Clip, NDArray]) -> None:
+    phantom = participant.dataset.phantom
+    courses, windows = _watch(participant.rng, activity)
     signals = [
         depth_signal(phantom, REGION, courses),
-        depth_signal(phantom, CONTROL, _own_activity(rng, n_volumes)),
+        depth_signal(phantom, CONTROL, _own_activity(participant.rng, len(courses))),
     ]
-    events = pd.DataFrame(clips, columns=["trial_type", "clip"])
-    events = events.assign(onset=starts * TR, duration=lengths * TR)
-    participant.add_run("film", TR, n_volumes, signals, events, run=run)
-    return {clip: courses[window] for clip, window in windows.items()}
+    events = pd.DataFrame(
+        [(w.start * TR, (w.stop - w.start) * TR, *clip) for clip, w in windows.items()],
+        columns=["onset", "duration", "trial_type", "clip"],
+    )
+    participant.add_run("film", TR, len(courses), signals, events, run=run)
 
 
-def _true_isc(group: list[list[dict[_Clip, NDArray]]], condition: str) -> NDArray:
-    """Mean Fisher z per layer of the true courses, before the scanner blurs them and adds noise."""
+def _mean_isc(group: list[list[_Run]], condition: str) -> NDArray:
+    """The group's mean Fisher z per layer."""
 
     def z_score(x: NDArray) -> NDArray:
         return (x - x.mean(axis=0)) / x.std(axis=0)
 
-    joined = np.array(
-        [
-            np.concatenate(
-                [z_score(run[condition, clip]) for run in runs for clip in _CLIP_VOLUMES]
-            )
-            for runs in group
-        ]
-    )
+    def join(runs: list[_Run]) -> NDArray:
+        clips = [courses[at[condition, clip]] for courses, at in runs for clip in _CLIP_VOLUMES]
+        return np.concatenate([z_score(clip) for clip in clips])
+
+    joined = np.array([join(runs) for runs in group])
     r = [(own * z_score(joined.sum(axis=0) - own)).mean(axis=0) for own in joined]
     return np.arctanh(r).mean(axis=0)
+
+
+def _true_difference(rng: np.random.Generator, activity: dict[_Clip, NDArray]) -> NDArray:
+    """The ISC contrast to expect of such a group, if a scanner added neither blur nor noise."""
+    differences = []
+    for _ in range(_N_TRUE_GROUPS):
+        group = [[_watch(rng, activity) for _ in range(_N_RUNS)] for _ in range(_N_PARTICIPANTS)]
+        differences.append(_mean_isc(group, "intact") - _mean_isc(group, "scrambled"))
+    return np.mean(differences, axis=0)
 
 
 def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
     """Write the dataset. With ``null``, the clips evoke nothing."""
     phantom = Phantom([REGION, CONTROL], shape=(36, 36, 14), region_radius_mm=4.5)
     dataset = SimulatedDataset(root, "dual-isc", phantom, seed, Scanner(tsnr=40))
-    activity = _clip_activity(np.random.default_rng(seed), null)
-    group = []
+    rng = np.random.default_rng(seed)
+    activity = _clip_activity(rng, null)
     for number in range(1, _N_PARTICIPANTS + 1):
         participant = dataset.add_participant(f"{number:02d}")
-        group.append([_add_run(participant, run + 1, activity) for run in range(_N_RUNS)])
-    difference = _true_isc(group, "intact") - _true_isc(group, "scrambled")
-    truth = {
-        "null": null,
-        "masks": {name: dataset.mask_path(name) for name in (REGION, CONTROL)},
-        "z_difference": np.zeros_like(difference) if null else difference,
-    }
-    settings = _SETTINGS.format(region=truth["masks"][REGION], control=truth["masks"][CONTROL])
-    dataset.finish(settings, truth)
+        for run in range(1, _N_RUNS + 1):
+            _add_run(participant, run, activity)
+    masks = {name: dataset.mask_path(name) for name in (REGION, CONTROL)}
+    difference = np.zeros(len(_SENSORY)) if null else _true_difference(rng, activity)
+    dataset.finish(_SETTINGS.format(**masks), {"null": null, "masks": masks, "z_difference": difference})
 
 
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:

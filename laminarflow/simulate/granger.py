@@ -4,6 +4,7 @@
 shares the premotor activity without any delay in every condition, but its vessels respond later.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -29,10 +30,11 @@ N_PARTICIPANTS = 12
 # Percent signal change in each of the conditions.
 _ACTIVATION = {"premotor": (3, 3, 3), "integrator": (4, 0, 0), "slow": (3, 3, 3)}
 _PEAK_S = {"premotor": 5.0, "integrator": 5.0, "slow": 6.5}
-_FLUCTUATION_PERCENT = 2.0
 _COUPLING = 0.9
 _BLOCK_S, _REST_S, _REPEATS = 80.0, 10.0, 2
 _STEP_S = 0.1
+_CORE_MM = 0.7
+_ARROWS = {"Outgoing": "→", "Incoming": "←"}
 
 _SETTINGS = """
 [preprocessing]
@@ -44,15 +46,18 @@ mask = "{premotor}"
 [regions.integrator]
 mask = "{integrator}"
 
-[regions.seed]
-mask = "{seed}"
+[regions.premotorCore]
+mask = "{premotorCore}"
+analyse = false
+
+[regions.integratorCore]
+mask = "{integratorCore}"
 analyse = false
 
 [granger]
 conditions = ["joint", "execution", "observation"]
 contrasts = [["joint", "execution"], ["joint", "observation"]]
-sources = "seed"
-sources_within = "mirror"
+sources = ["premotorCore", "integratorCore"]
 by_depth = true
 
 [granger.networks.mirror]
@@ -71,9 +76,9 @@ def block_events(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def region_courses(
-    rng: np.random.Generator, events: pd.DataFrame, n_volumes: int, null: bool
+    rng: np.random.Generator, events: pd.DataFrame, n_volumes: int, null: bool, percent: float = 2
 ) -> dict[str, Array]:
-    """Each region's signal in percent. With ``null``, nothing has a delay or a later response."""
+    """Each region's signal in percent; with ``null``, two regions correlate without a delay."""
     times = np.arange(round(n_volumes * TR / _STEP_S)) * _STEP_S
     active = np.zeros((len(times), len(CONDITIONS)))
     for onset, duration, name in events.itertuples(index=False):
@@ -91,59 +96,67 @@ def region_courses(
         peak = _PEAK_S["premotor" if null else region]
         fluctuation = convolve(activity, _STEP_S, peak)
         evoked = convolve(active @ _ACTIVATION[region], _STEP_S, peak) * rng.normal(1, 0.15)
-        course = evoked + _FLUCTUATION_PERCENT * fluctuation / fluctuation.std()
+        course = evoked + percent * fluctuation / fluctuation.std()
         courses[region] = course[:: round(TR / _STEP_S)]
     return courses
 
 
 def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
-    """Write the dataset. With ``null``, the regions are still active and correlated."""
+    """Write the dataset.
+
+    With ``null``, the regions are as active but share no fluctuation. Sharing one without delay
+    would be no null, since voxels at a region's edge are noisier than those at its core.
+    """
     phantom = Phantom(CENTRES, shape=(36, 36, 14), region_radius_mm=4.5)
     dataset = SimulatedDataset(root, "granger", phantom, seed, Scanner(tsnr=60))
     for number in range(1, N_PARTICIPANTS + 1):
         participant = dataset.add_participant(f"{number:02d}")
         events = block_events(participant.rng)
         n_volumes = round((events["onset"].max() + _BLOCK_S + _REST_S) / TR)
-        courses = region_courses(participant.rng, events, n_volumes, null)
+        courses = region_courses(participant.rng, events, n_volumes, null, 0 if null else 2)
         signals = [depth_signal(phantom, region, course) for region, course in courses.items()]
         participant.add_run("jointaction", TR, n_volumes, signals, events)
-    _write_seed_mask(dataset)
-    masks = {name: dataset.mask_path(name) for name in ("premotor", "integrator", "seed")}
-    truth = {
-        "null": null,
-        "delay_s": 0 if null else DELAY_S,
-        "masks": {r: dataset.mask_path(r) for r in CENTRES},
-    }
-    dataset.finish(_SETTINGS.format(**masks), truth)
+    masks = {region: dataset.mask_path(region) for region in CENTRES}
+    cores = {f"{region}Core": _write_core(dataset, region) for region in ("premotor", "integrator")}
+    truth = {"null": null, "delay_s": None if null else DELAY_S, "masks": masks}
+    dataset.finish(_SETTINGS.format(**masks, **cores), truth)
 
 
-def _write_seed_mask(dataset: SimulatedDataset) -> None:
-    """The middle of the premotor ribbon: the minimum t needs every source voxel to have signal."""
-    phantom = dataset.phantom
-    ribbon = phantom.region_mask("premotor")
-    core = ndimage.distance_transform_edt(ribbon, sampling=phantom.spacing_mm) > 0.7
-    path = dataset.derivatives / Path(dataset.mask_path("seed")).name
-    write_nifti(path, core.astype(np.uint8), phantom.to_mni @ phantom.affine)
+def _write_core(dataset: SimulatedDataset, region: str) -> str:
+    """The middle of a region's ribbon: the minimum t needs every source voxel to have signal."""
+    phantom, path = dataset.phantom, dataset.mask_path(f"{region}Core")
+    depth = ndimage.distance_transform_edt(phantom.region_mask(region), phantom.spacing_mm)
+    core = (depth > _CORE_MM).astype(np.uint8)
+    write_nifti(dataset.derivatives / Path(path).name, core, phantom.to_mni @ phantom.affine)
+    return path
 
 
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
     """The share of each region that lies in a significant cluster, beside the true 0 or 1.
 
-    The decoy is judged by the contrasts alone, since its lag does fool a single condition.
+    The influence is mapped from both of its ends. The decoy is judged by the contrasts alone,
+    since its lag does fool a single condition.
     """
     truth = read_json(Path(root) / "code" / "truth.json")
     contrasts = {f"joint - {other}": f"jointMinus{other.title()}" for other in CONDITIONS[1:]}
-    tests = contrasts | {condition: condition for condition in CONDITIONS}
+    everything = contrasts | {condition: condition for condition in CONDITIONS}
     rows = []
-    for region, names in (("integrator", tests), ("slow", contrasts)):
+    for source, region, tests, real_arrow in (
+        ("premotor", "integrator", everything, "→"),
+        ("integrator", "premotor", contrasts, "←"),
+        ("premotor", "slow", contrasts, None),
+    ):
         mask = read_mask(Path(root) / "code" / truth["masks"][region])
-        for direction, arrow in (("Outgoing", "→"), ("Incoming", "←")):
-            for name in names:
-                pattern = f"group/**/*contrast-{tests[name]}_*desc-granger{direction}_dseg.nii.gz"
-                clusters = read_labels(next(Path(out_dir).glob(pattern)))
-                share = np.mean(clusters.data[resample(mask, clusters.grid, order=0).data > 0] > 0)
-                is_real = (region, arrow) == ("integrator", "→") and name.startswith("joint")
-                rows.append((f"premotor {arrow} {region} (share of voxels)", name, is_real, share))
+        for (direction, arrow), name in product(_ARROWS.items(), tests):
+            pattern = (
+                f"group/**/*label-{source}Core_contrast-{tests[name]}_*{direction}_dseg.nii.gz"
+            )
+            clusters = read_labels(next(Path(out_dir).glob(pattern)))
+            share = np.mean(clusters.data[resample(mask, clusters.grid, order=0).data > 0] > 0)
+            is_real = arrow == real_arrow and name.startswith("joint")
+            rows.append(
+                (f"{source} and {region} (share of voxels)", f"{arrow} {name}", is_real, share)
+            )
     rows += _depth_rows(Path(out_dir), list(contrasts))
     table = pd.DataFrame(rows, columns=["panel", "label", "truth", "estimate"])
     table["truth"] = table["truth"].astype(float) * (not truth["null"])
@@ -159,6 +172,6 @@ def _depth_rows(out_dir: Path, contrasts: list[str]) -> list[tuple[str, str, boo
         between = (table["condition"] == name) & (source != target)
         for start, arrow in (("premotor", "→"), ("integrator", "←")):
             share = np.mean(((source == start) & (table["q"] < 0.05))[between])
-            panel = f"premotor {arrow} integrator (share of depth pairs)"
-            rows.append((panel, name, start == "premotor", float(share)))
+            panel = "premotor and integrator (share of depth pairs)"
+            rows.append((panel, f"{arrow} {name}", start == "premotor", float(share)))
     return rows

@@ -18,6 +18,8 @@ BLOCK_S, REST_S = 12.0, 14.0
 # Peak percent signal change, deepest layer first.
 PROFILES = {"seen": [1.0, 3.0, 2.0], "imagined": [1.6, 0.4, 1.4]}
 TOLERANCE = 0.3
+# Activity reaches past the region, so that its edge does not dilute the truth.
+_REGION_MM, _ACTIVE_MM = 6.0, 7.0
 
 _SETTINGS = """
 [depth]
@@ -25,7 +27,8 @@ n_layers = 3
 extraction = "glm"
 
 [regions.{region}]
-mask = "{mask}"
+spheres = [{centre}]
+radius_mm = {radius}
 
 [profile.contrasts]
 "seen - imagined" = "seen - imagined"
@@ -34,7 +37,7 @@ mask = "{mask}"
 
 def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
     """Write raw runs, the study file and the truth; with ``null`` nothing responds to the task."""
-    phantom = Phantom({REGION: (0.0, 0.0)}, shape=(36, 36, 14), region_radius_mm=9.0)
+    phantom = Phantom({REGION: (0.0, 0.0)}, shape=(40, 40, 14), region_radius_mm=_ACTIVE_MM)
     dataset = SimulatedDataset(root, "profile", phantom, seed)
     simulated = []
     for number in range(1, N_PARTICIPANTS + 1):
@@ -49,11 +52,11 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
                 block_responses(events, list(PROFILES), np.arange(N_VOLUMES) * TR) @ amplitudes
             )
             courses += 0.2 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
-            # Activity reaches past the region, so that its edge does not dilute the truth.
-            signals = [depth_signal(phantom, "cortex", courses)]
+            signals = [depth_signal(phantom, REGION, courses)]
             participant.add_run("imagery", TR, N_VOLUMES, signals, events, run=run)
     truth = dict(zip(PROFILES, np.mean(simulated, axis=0).tolist(), strict=True))
-    settings = _SETTINGS.format(region=REGION, mask=dataset.mask_path(REGION))
+    centre = phantom.mni_centre(REGION).round(1).tolist()
+    settings = _SETTINGS.format(region=REGION, centre=centre, radius=_REGION_MM)
     dataset.finish(settings, {"percent_change": truth})
 
 

@@ -28,7 +28,7 @@ REGION = "dlpfc"
 VOLUME_TR = 2.0
 CONTRASTS = {"manipulation": ("alpha", "remember"), "action": ("go", "nogo")}
 
-_N_PARTICIPANTS = 8
+_N_PARTICIPANTS = 6
 _TRIAL_ORDER = (0, 1, 1, 0, 1, 0, 0, 1)
 _TRIAL_S, _LEAD_IN_S = 32.0, 8.0
 _PERIODS = {"delay": (12.0, 16.0, 20.0), "response": (24.0, 28.0)}
@@ -48,7 +48,7 @@ _VOLUME_PEAK_S, _BOLD_PEAK_S = 5.0, 5.5
 
 _SETTINGS = """
 [depth]
-n_layers = 4
+n_layers = 3
 extraction = "glm"
 
 [regions.dlpfc]
@@ -124,9 +124,9 @@ def true_effects(null: bool) -> list[dict[str, str | float]]:
 
 def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
     """Write the dataset. With ``null``, all trial types evoke the same response."""
-    dataset = SimulatedDataset(root, "vaso-trials", make_phantom(), seed, Scanner(tsnr=40))
+    dataset = SimulatedDataset(root, "vaso-trials", make_phantom(), seed, Scanner(tsnr=50))
     for number in range(1, _N_PARTICIPANTS + 1):
-        _add_runs(dataset.add_participant(f"{number:02d}"), number % 4 != 0, null)
+        _add_runs(dataset.add_participant(f"{number:02d}"), number % 3 != 0, null)
     settings = _SETTINGS.format(mask=dataset.mask_path(REGION))
     dataset.finish(settings, {"null": null, "vaso": true_effects(null)})
 

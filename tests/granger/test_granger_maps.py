@@ -4,11 +4,16 @@ import pytest
 
 from laminarflow.analyses.granger.blocks import steady_blocks
 from laminarflow.analyses.granger.causality import granger_causality, paired_causality
-from laminarflow.analyses.granger.group import cluster_edges, map_source, tabulate_clusters
-from laminarflow.analyses.granger.lag_confound import (
+from laminarflow.analyses.granger.confounds import (
     EQUAL_CONTRAST,
     ONE_CONDITION,
     false_direction_rates,
+)
+from laminarflow.analyses.granger.group import (
+    influence_edges,
+    map_source,
+    significant_voxels,
+    tabulate_clusters,
 )
 from laminarflow.analyses.granger.maps import causality_maps, keep_blocks, voxels_to_read
 from laminarflow.analyses.granger.networks import (
@@ -99,7 +104,7 @@ def test_clusters_become_edges_in_both_directions():
         ["outgoing", "front", 48],
         ["incoming", "back", 80],
     ]
-    edges = cluster_edges(clusters, test.significant, targets, grid)
+    edges = influence_edges([significant_voxels(test)], targets, grid, 10)
     assert edges["source"].tolist() == ["seed", "back (42, 3, 3)"]
     assert edges["target"].tolist() == ["front (2, 3, 3)", "seed"]
     assert edges["dgc"].tolist() == pytest.approx([0.1, 0.2], abs=0.002)
@@ -155,8 +160,8 @@ def test_matching_columns_are_the_diagonal_of_all_pairs():
     assert paired_causality(first, second, 2, "ratio").differential == pytest.approx(expected)
 
 
-def test_lag_fools_one_condition_but_not_the_contrast():
-    rates = false_direction_rates(1.3, 200, 18, GrangerModel(), lags=(0, 2))
-    rates = rates.set_index(["lag_s", "test"])["rate"]
-    assert rates[2, ONE_CONDITION] > 0.9
-    assert [*rates[0], rates[2, EQUAL_CONTRAST]] == pytest.approx([0.05] * 4, abs=0.025)
+def test_lag_and_noise_fool_one_condition_but_not_the_contrast():
+    rates = false_direction_rates(1.3, 300, 30, GrangerModel(), lags=(0, 2), noise_ratios=(2,))
+    rates = rates.set_index(["size", "test", "cause"])["rate"].sort_index()
+    assert rates[2, ONE_CONDITION].min() > 0.3
+    assert [*rates[0], *rates[2, EQUAL_CONTRAST]] == pytest.approx([0.05] * 5, abs=0.025)

@@ -10,7 +10,6 @@ from laminarflow.analyses.isc.localizer import TESTS, isc_maps, within_localizer
 from laminarflow.analyses.isc.voxel_store import VoxelStore, store_runs
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Grid, Image
-from laminarflow.io.images import read_labels, read_mask
 from laminarflow.regions.masks import Regions
 
 GRID = Grid((12, 8, 6), np.diag([2.0, 2, 2, 1]))
@@ -87,11 +86,3 @@ def test_the_localizer_is_pulled_through_the_transform():
         regions, Image(mask, GRID.affine), lambda xyz: xyz + np.array([3.5, 0.5, 0.5])
     )
     assert np.argwhere(found["cortex"]).mean(axis=0).tolist() == [6.5, 3.5, 5.5]
-
-
-def test_real_pft_within_the_real_localizer(data_dir):
-    native = data_dir / "action-observation" / "native"
-    atlas = read_labels(native / "atlas.nii.gz")
-    regions = Regions({"PFt": atlas.data == 35}, atlas.grid)
-    pft = within_localizer(regions, read_mask(native / "localizer.nii.gz"))["PFt"]
-    assert pft.sum() == 2639

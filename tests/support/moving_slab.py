@@ -64,3 +64,19 @@ def displacement_errors(estimated, true, points):
             for error in np.asarray(estimated) - np.asarray(true)
         ]
     )
+
+
+def activated_slab_series(path, slab, count, activation, seed=0):
+    """Write a real slab moved by up to 2 mm and 1°, at a temporal SNR of 15.
+
+    In blocks of three volumes, the outer 3 mm of one half of the brain brighten by the fraction
+    `activation`. Returns the true moves, and points in the brain.
+    """
+    brain = ndimage.binary_opening(slab.data > 0.25 * np.percentile(slab.data, 98), iterations=2)
+    shell = brain & ~ndimage.binary_erosion(brain, iterations=4)
+    shell[: len(shell) // 2] = False
+    active = Image(slab.data * (1 + activation * shell).astype(np.float32), slab.affine)
+    moves = random_moves(slab.grid, count, mm=2, degrees=1, seed=seed)
+    volumes = [scan(active if n // 3 % 2 else slab, m, slab.grid) for n, m in enumerate(moves)]
+    write_series(path, volumes, slab.grid, slab.data[brain].mean() / 15, seed)
+    return moves, slab.grid.to_world(np.argwhere(brain)[::50])

@@ -86,7 +86,7 @@ def init_dual_isc_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) 
         name="depth_tests",
         mem_gb=_BLOCKS_GB,
     )
-    workflow = Workflow("dual_isc_group")
+    workflow = Workflow("dual_isc")
     workflow.connect([
         (order, by_depth, [("order", "order")]),
         (order, tests, [("order", "order")]),
@@ -151,7 +151,7 @@ def _depth_variants(outputs: list[ParticipantOutputs], study: StudyFile) -> list
 
 
 def check_dual_isc(participant: Participant, study: StudyFile) -> None:
-    """Refuse a clip log that does not fit the runs, unknown conditions, and events without clips."""
+    """Refuse a clip log that does not fit, unknown conditions, and events without clips."""
     settings, runs = study.dual_isc, participant.runs
     events, column = [run.events for run in runs], settings.clip_column
     known = participant.dataset_conditions()

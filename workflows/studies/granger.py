@@ -12,7 +12,7 @@ from laminarflow.interfaces.granger import CausalityMaps, DepthCausality, Predic
 from laminarflow.interfaces.granger_group import (
     GroupCausalityMaps,
     GroupDepthCausality,
-    LagConfound,
+    SimulateConfounds,
 )
 from laminarflow.interfaces.granger_networks import FindNetworks
 from laminarflow.io.events import require_conditions
@@ -128,8 +128,8 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
         name="group",
         mem_gb=0.5 + 2 * map_gb * len(outputs) * settings.max_source_voxels,
     )
-    lag = Node(
-        LagConfound(
+    confounds = Node(
+        SimulateConfounds(
             nuisance=outputs[0].files("nuisance"),
             events=outputs[0].files("events"),
             conditions=conditions,
@@ -137,7 +137,7 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
             n_participants=len(outputs),
             seed=study.seed,
         ),
-        name="lag",
+        name="confounds",
     )
     workflow = Workflow("granger_group")
     workflow.connect([
@@ -145,7 +145,7 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
         (networks, group, [("sources", "sources"), ("targets", "targets")]),
         (maps, group, [("maps", "maps")]),
     ])  # fmt: skip
-    workflow.add_nodes([lag])
+    workflow.add_nodes([confounds])
     if settings.by_depth:
         tables = [output.file("depth_dgc") for output in outputs]
         depth = GroupDepthCausality(tables=tables, fdr_q=settings.fdr_q, **compared)

@@ -101,26 +101,60 @@ def tabulate_clusters(
     return pd.DataFrame(rows, columns=CLUSTER_COLUMNS)
 
 
-def cluster_edges(
-    clusters: pd.DataFrame, significant: BoolArray, targets: Mapping[str, BoolArray], grid: Grid
-) -> pd.DataFrame:
-    """Each cluster as an edge along its influence: condition, source, target, dgc, voxels, p.
+def significant_voxels(test: SourceTest) -> pd.DataFrame:
+    """A row for each voxel of a cluster: condition, source, direction, voxel (flat), dgc, p."""
+    tables = []
+    for name, direction in test.directions.items():
+        voxels = np.flatnonzero(direction.clusters)
+        keys = {"condition": test.condition, "source": test.source, "direction": name}
+        values = {"voxel": voxels, "dgc": test.dgc.flat[voxels], "p": direction.p.flat[voxels]}
+        tables.append(pd.DataFrame(keys | values))
+    return pd.concat(tables, ignore_index=True)
 
-    Clusters that touch in ``significant``, the union over all tests, are one node, so that the
-    graphs of different conditions can be compared.
+
+def influence_edges(
+    voxels: Sequence[pd.DataFrame], targets: Mapping[str, BoolArray], grid: Grid, min_voxels: int
+) -> pd.DataFrame:
+    """Edges along the influence (condition, source, target, dgc, voxels, p) from all tests.
+
+    A node is a connected part of one target that is significant in any test, so that the graphs
+    of different conditions share their nodes. A cluster that spans several nodes has an edge to
+    its largest part, and to every other of ``min_voxels`` or more.
+
+    Parameters
+    ----------
+    voxels
+        Each test's `significant_voxels`.
     """
-    places = label_clusters(significant)
+    names = _place_names([index for table in voxels for index in table["voxel"]], targets, grid)
     edges = []
-    for row in clusters.to_dict("records"):
-        peak = np.rint(grid.to_voxels(np.array([[row[c] for c in "xyz"]]))[0]).astype(int)
-        place = places == places[tuple(peak)]
-        x, y, z = np.rint(grid.to_world(np.argwhere(place)).mean(axis=0)).astype(int)
-        ends = [row["source"], f"{_mostly_in(place, targets)} ({x}, {y}, {z})"]
-        ordered: Sequence[str] = ends if row["direction"] == DIRECTIONS[0] else ends[::-1]
-        edges.append((row["condition"], *ordered, abs(row["dgc"]), row["voxels"], row["p"]))
-    table = pd.DataFrame(edges, columns=["condition", "source", "target", "dgc", "voxels", "p"])
-    largest_first = table.sort_values("voxels", ascending=False, kind="stable")
-    return largest_first.drop_duplicates(["condition", "source", "target"]).sort_index()
+    for table in voxels:
+        for (condition, source, direction), rows in table.groupby(
+            ["condition", "source", "direction"], sort=False
+        ):
+            parts = rows.groupby(rows["voxel"].map(names))
+            least = min(min_voxels, parts.size().max())
+            for place, part in parts:
+                if len(part) >= least:
+                    ends = (source, place) if direction == DIRECTIONS[0] else (place, source)
+                    edges.append(
+                        (condition, *ends, abs(part["dgc"].mean()), len(part), part["p"].min())
+                    )
+    return pd.DataFrame(edges, columns=["condition", "source", "target", "dgc", "voxels", "p"])
+
+
+def _place_names(voxels: list[int], targets: Mapping[str, BoolArray], grid: Grid) -> dict[int, str]:
+    """Name each voxel by its target and its part's centre; of overlapping targets, the smallest."""
+    unnamed = np.zeros(grid.shape, bool)
+    unnamed.flat[voxels] = True
+    names = {}
+    for target in sorted(targets, key=lambda name: targets[name].sum()):
+        places = label_clusters(unnamed & targets[target])
+        unnamed &= ~targets[target]
+        for place in (places == label for label in range(1, places.max() + 1)):
+            x, y, z = np.rint(grid.to_world(np.argwhere(place)).mean(axis=0)).astype(int)
+            names |= dict.fromkeys(np.flatnonzero(place).tolist(), f"{target} ({x}, {y}, {z})")
+    return names
 
 
 def _mostly_in(cluster: BoolArray, targets: Mapping[str, BoolArray]) -> str:

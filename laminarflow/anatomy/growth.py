@@ -1,0 +1,103 @@
+"""Growing the cortex outwards from white matter, and parting the banks of its sulci.
+
+A front leaves the white surface and slows down in dark voxels, so that the fronts of two banks
+meet in the trace of CSF between them. The idea is that of anatomically consistent enhancement
+(Han et al. 2004); here each voxel remembers where on the white surface its front began, and the
+meeting is found from those directions rather than from the arrival time's gradient.
+"""
+
+import numba
+import numpy as np
+
+from laminarflow.typing import NDArray
+
+_TICKS_PER_MM = 50
+_LATEST_MM = 16.0
+
+
+@numba.njit(cache=True)
+def grow(
+    white: NDArray, free: NDArray, tissue: NDArray, voxel_mm: float, reach_mm: float, drag: float, rise: float
+) -> tuple[NDArray, NDArray]:
+    """Advance the front through the `free` voxels, which must not touch the array's faces.
+
+    It stops `reach_mm` from its start, and where `tissue` brightens again by `rise` after a dip,
+    as it does in dura and vessels.
+
+    Returns
+    -------
+    start : int8 array (X, Y, Z, 3)
+        The step in voxels from each voxel back to the white voxel where its front began.
+    time : float32 array (X, Y, Z)
+        When the front arrived, in mm of plain cortex; infinite where it never did.
+    """
+    start = np.zeros((*white.shape, 3), np.int8)
+    time = np.full(white.shape, np.inf, np.float32)
+    starts, times = start.reshape(-1, 3), time.reshape(-1)
+    is_white, is_open, value = white.ravel(), free.ravel().copy(), tissue.ravel()
+    darkest = np.ones(len(value), np.float32)
+    strides = (white.shape[1] * white.shape[2], white.shape[2], 1)
+    # Dial's queue: a list of voxels for each tick of time.
+    queue = [[np.int32(0) for _ in range(0)] for _ in range(int(_LATEST_MM * _TICKS_PER_MM))]
+    for here in np.flatnonzero(is_open):
+        for stride in strides:
+            for there in (here - stride, here + stride):
+                if is_white[there] and times[there] > 0:
+                    times[there] = 0
+                    queue[0].append(np.int32(there))
+    for tick in range(len(queue)):
+        for here in queue[tick]:
+            if tick > 0 and not is_open[here]:
+                continue
+            is_open[here] = False
+            x, y, z = int(starts[here, 0]), int(starts[here, 1]), int(starts[here, 2])
+            before = np.sqrt(x * x + y * y + z * z) * voxel_mm
+            for axis in range(3):
+                for sign in (-1, 1):
+                    there = here + sign * strides[axis]
+                    if not 0 <= there < len(value) or not is_open[there]:
+                        continue
+                    a, b, c = x - sign * (axis == 0), y - sign * (axis == 1), z - sign * (axis == 2)
+                    distance = np.sqrt(a * a + b * b + c * c) * voxel_mm
+                    if not before < distance <= reach_mm:
+                        continue
+                    if darkest[here] < 0.75 and value[there] > darkest[here] + rise:
+                        continue
+                    slowness = 1 + drag * max(1 - value[there], 0)
+                    arrival = times[here] + (distance - before) * slowness
+                    when = max(int(arrival * _TICKS_PER_MM), tick + 1)
+                    if arrival < times[there] and when < len(queue):
+                        times[there] = arrival
+                        starts[there, 0], starts[there, 1], starts[there, 2] = a, b, c
+                        darkest[there] = min(darkest[here], value[there])
+                        queue[when].append(np.int32(there))
+    return start, time
+
+
+@numba.njit(cache=True)
+def find_sulci(
+    grey: NDArray, start: NDArray, time: NDArray, thinnest: float, facing: float
+) -> NDArray:
+    """A sheet, one voxel thick, between neighbours whose fronts came from opposite sides.
+
+    `thinnest` is the least cortex to leave, in voxels; `facing` is the cosine between the two
+    fronts below which they count as opposite.
+    """
+    sheet = np.zeros(grey.shape, np.bool_)
+    is_grey, starts, times = grey.ravel(), start.reshape(-1, 3), time.ravel()
+    marks = sheet.reshape(-1)
+    strides = (grey.shape[1] * grey.shape[2], grey.shape[2], 1)
+    for here in np.flatnonzero(is_grey):
+        for axis in range(3):
+            there = here + strides[axis]
+            if not is_grey[there] or starts[there, axis] <= starts[here, axis]:
+                continue
+            dot = first = second = 0.0
+            for k in range(3):
+                a, b = float(starts[here, k]), float(starts[there, k])
+                dot, first, second = dot + a * b, first + a * a, second + b * b
+            if dot < facing * np.sqrt(first * second):
+                later, height = (here, first) if times[here] > times[there] else (there, second)
+                if height > thinnest**2:
+                    marks[later] = True
+    return sheet

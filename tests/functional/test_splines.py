@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+from support.moving_slab import move
+
+from laminarflow.functional.splines import Spline
+from laminarflow.io.grids import Grid
+
+DATA = np.random.default_rng(0).normal(100, 20, (17, 20, 15)).astype(np.float32)
+
+
+@pytest.mark.parametrize("order", [1, 3, 4, 5])
+def test_values_equal_scipys_up_to_the_outer_faces(order):
+    points = np.random.default_rng(1).uniform(-0.5, np.array(DATA.shape) - 0.5, (2000, 3))
+    expected = ndimage.map_coordinates(DATA, points.T, order=order, mode="reflect")
+    np.testing.assert_allclose(Spline(DATA, order).at_points(points, np.eye(4)), expected, atol=1e-3)
+
+
+def test_a_grid_is_nan_exactly_beyond_the_outer_faces():
+    grid = Grid(DATA.shape, np.eye(4))
+    matrix = move(grid, (0.4, -1.2, 0.7), (3, -2, 5))
+    positions = np.moveaxis(np.indices(DATA.shape), 0, -1) @ matrix[:3, :3].T + matrix[:3, 3]
+    inside = ((positions >= -0.5) & (positions < np.array(DATA.shape) - 0.5)).all(axis=-1)
+    values = Spline(DATA, 5).on_grid(DATA.shape, matrix)
+    np.testing.assert_array_equal(np.isfinite(values), inside)
+    expected = ndimage.affine_transform(DATA, matrix, order=5, mode="reflect")
+    np.testing.assert_allclose(values[inside], expected[inside], atol=1e-3)
+
+
+def test_a_missing_voxel_neither_spreads_nor_rings():
+    data = np.full((9, 9, 9), 100, np.float32)
+    data[4, 4, 4] = np.nan
+    values = Spline(data, 5).on_grid(data.shape, move(Grid(data.shape, np.eye(4)), (0.7, 0, 0)))
+    assert np.argwhere(np.isnan(values[:-1])).tolist() == [[3, 4, 4]]
+    np.testing.assert_allclose(values[np.isfinite(values)], 100, atol=1e-3)
