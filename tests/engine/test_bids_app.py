@@ -7,6 +7,7 @@ import sys
 
 import pytest
 from prov.model import ProvDocument, ProvGeneration, ProvUsage
+
 from support.small_study import LAMINARFLOW, arguments, copy_study, manifest, numbers
 
 

@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from support.small_study import arguments, copy_study, manifest, numbers, stages_rerun, step_times
 
 from laminarflow import versions
+from support.small_study import arguments, copy_study, manifest, numbers, stages_rerun, step_times
 
 
 @pytest.fixture

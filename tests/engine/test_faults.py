@@ -8,6 +8,7 @@ import time
 
 import psutil
 import pytest
+
 from support.small_study import LAMINARFLOW, arguments, numbers
 
 pytestmark = pytest.mark.slow
@@ -90,7 +91,9 @@ def test_a_full_disk_is_named_and_a_rerun_finishes(small_study, small_results, t
         cp -r out interrupted
         mount -o remount,size=200m {full} && {run} && cp -r out finished
     """
-    subprocess.run(["unshare", "-rm", "sh", "-c", script], cwd=tmp_path, check=True, timeout=PATIENCE)
+    subprocess.run(
+        ["unshare", "-rm", "sh", "-c", script], cwd=tmp_path, check=True, timeout=PATIENCE
+    )
     printed, expected = (tmp_path / "first.log").read_text(), numbers(small_results, "sub-01")
     assert "No space left on device" in printed and printed.endswith("status 1\n"), printed
     assert "Traceback" not in printed

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
+
 from support import slurm_cluster
 from support.small_study import LAMINARFLOW, arguments, copy_study, manifest, numbers
 
@@ -61,7 +62,9 @@ def test_a_cancelled_job_then_the_same_numbers_as_locally(
     assert not list(tmp_path.rglob("injected"))
 
     jobs = jobs_under(tmp_path)
-    assert {(job["Partition"], job["Account"], job["Comment"]) for job in jobs} == {("other", "lab", "x7")}
+    assert {(job["Partition"], job["Account"], job["Comment"]) for job in jobs} == {
+        ("other", "lab", "x7")
+    }
     assert {job["CPUs/Task"] for job in jobs} == {"1", "2"}
     assert len({job["MinMemoryNode"] for job in jobs}) > 1
     assert all(re.fullmatch(r"\d\d:\d\d:00", job["TimeLimit"]) for job in jobs)
@@ -80,7 +83,15 @@ def test_a_refused_submission_is_explained(small_study, tmp_path, run_cli):
 def test_multiproc_keeps_within_the_allocation(tmp_path):
     code = "from laminarflow.machine import *; print(available_processors(), available_memory_gb())"
     log = tmp_path / "log"
-    ask("sbatch", "--wait", "-c1", "--mem=1000M", f"-o{log}", "--wrap", f"{sys.executable} -c '{code}'")
+    ask(
+        "sbatch",
+        "--wait",
+        "-c1",
+        "--mem=1000M",
+        f"-o{log}",
+        "--wrap",
+        f"{sys.executable} -c '{code}'",
+    )
     processors, memory = map(float, log.read_text().split())
     assert processors == 1 and 0.8 < memory < 1000 / 1024
 
