@@ -116,13 +116,23 @@ def t1_from_uni(uni: Image, protocol: Mp2rageProtocol, b1: Image | None = None) 
     return Image(t1.astype(np.float32), uni.affine, uni.source)
 
 
-def _look_up(values: NDArray, protocol: Mp2rageProtocol, b1: float) -> NDArray:
+def t1_range(protocol: Mp2rageProtocol) -> tuple[float, float]:
+    """The shortest and the longest T1, in seconds, that the protocol can measure."""
+    times = _falling_stretch(protocol, 1.0)[1]
+    return float(times[-1]), float(times[0])
+
+
+def _falling_stretch(protocol: Mp2rageProtocol, b1: float) -> tuple[NDArray, NDArray]:
+    """UNI, ascending, and its T1. Only the stretch over which UNI falls with T1 can be inverted."""
     first, second = inversion_signals(_T1_SECONDS, protocol, b1)
     curve = first * second / (first**2 + second**2)
-    # Only the stretch over which UNI falls with T1 can be inverted.
     stop = int(np.argmin(curve)) + 1
     start = int(np.argmax(curve[:stop]))
-    curve, times = curve[start:stop][::-1], _T1_SECONDS[start:stop][::-1]
+    return curve[start:stop][::-1], _T1_SECONDS[start:stop][::-1]
+
+
+def _look_up(values: NDArray, protocol: Mp2rageProtocol, b1: float) -> NDArray:
+    curve, times = _falling_stretch(protocol, b1)
     in_range = (values >= curve[0] - _ROUNDING) & (values <= curve[-1] + _ROUNDING)
     return np.where(in_range, np.interp(values, curve, times), np.nan)
 

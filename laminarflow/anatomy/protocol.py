@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from laminarflow.errors import InputError, warn
+from laminarflow.io.files import read_json
+from laminarflow.typing import PathLike
 
 # No real protocol exceeds these times in seconds, and none stays below them in milliseconds.
 _LONGEST_SECONDS = {
@@ -77,6 +79,30 @@ class Mp2rageProtocol:
             raise InputError(source, "has an InversionEfficiency above 1", "Give it as 0 to 1.")
         if max(self.flip_angles) >= 90 or max(self.flip_angles) < 0.5:
             raise InputError(source, "has no MP2RAGE FlipAngle", "Give it in degrees, as [4, 5].")
+
+
+def read_protocol(*paths: PathLike) -> Mp2rageProtocol:
+    """Read one JSON file, or merge a scan's BIDS sidecars; a later file wins over an earlier one.
+
+    A file with a single ``InversionTime`` describes one inversion, and only that inversion takes
+    its ``FlipAngle``.
+    """
+    fields: dict[str, Any] = {}
+    inversions = []
+    for path in paths:
+        content = read_json(path)
+        if not isinstance(content, dict):
+            raise InputError(path, "is not a JSON object", 'Write it as {"Key": value}')
+        time = content.get("InversionTime")
+        if isinstance(time, int | float) and time > 0:
+            inherited = {key: fields[key] for key in _PER_INVERSION if key in fields}
+            inversions.append(
+                inherited | {key: content.pop(key) for key in _PER_INVERSION & content.keys()}
+            )
+        fields |= content
+    source = " + ".join(map(str, paths))
+    inversions.sort(key=lambda own: _in_seconds([own["InversionTime"]], "InversionTime", source))
+    return Mp2rageProtocol.from_metadata(merge_sidecars(fields, inversions), source)
 
 
 def merge_sidecars(
