@@ -7,13 +7,15 @@ from laminarflow.anatomy.bias import brain_only
 from laminarflow.anatomy.growth import find_sulci, grow
 from laminarflow.anatomy.placement import place_template
 from laminarflow.anatomy.tissues import denoise, tissue_scale
-from laminarflow.anatomy.volumes import finer_grid, dilate, erode, fill_holes, large_parts, regrid
+from laminarflow.anatomy.volumes import fill_holes, finer_grid, large_parts, regrid
 from laminarflow.anatomy.zones import Zone, find_zones
-from laminarflow.depth.rim import CSF, GREY, UNKNOWN, WHITE
+from laminarflow.depth.rim import CSF, GREY, WHITE
 from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
-P = dict(sm=0,sharp=0., ssig=0.8, wt=1.5, pt=0.5, reach=4.5, drag=3.0, rise=0.15, thin=1.7, facing=-0.6)
+P = dict(
+    sm=0, sharp=0.0, ssig=0.8, wt=1.5, pt=0.5, reach=4.5, drag=3.0, rise=0.15, thin=1.7, facing=-0.6
+)
 
 
 def ribbon(tissue: Image, mask: NDArray, zones: NDArray, voxel_mm: float) -> Image:
@@ -23,7 +25,9 @@ def ribbon(tissue: Image, mask: NDArray, zones: NDArray, voxel_mm: float) -> Ima
     fine = regrid(Image(data, tissue.affine), grid, order=3).data
     blade = np.maximum(data - ndimage.gaussian_filter(data, P["ssig"] / size), 0)
     boosted = regrid(Image(data + P["sharp"] * blade, tissue.affine), grid, order=3).data
-    zone = regrid(Image(np.where(mask, zones, Zone.OUTSIDE).astype(np.uint8), tissue.affine), grid, order=0).data
+    zone = regrid(
+        Image(np.where(mask, zones, Zone.OUTSIDE).astype(np.uint8), tissue.affine), grid, order=0
+    ).data
     cerebrum = zone == Zone.CEREBRUM
     white = large_parts((cerebrum & (boosted > P["wt"])) | (zone == Zone.DEEP), 0.05)
     white = fill_holes(white)
@@ -38,3 +42,15 @@ def ribbon(tissue: Image, mask: NDArray, zones: NDArray, voxel_mm: float) -> Ima
     rim[white] = WHITE
     rim[grey] = GREY
     return Image(rim, grid.affine)
+
+
+def find_cortex(image: Image, mask: Image, voxel_mm: float = 0.5, seed: int = 0) -> Image:
+    """Segment a bias-corrected T1-like image into a rim."""
+    brain, inside = brain_only(image, mask)
+    tissue = tissue_scale(denoise(brain, inside), inside)
+    tissue = Image(np.where(inside, tissue.data, 0), tissue.affine, tissue.source)
+    placement = place_template(brain)
+    zones = (
+        find_zones(tissue, placement, seed).data if placement else np.zeros_like(inside, np.uint8)
+    )
+    return ribbon(tissue, inside, zones, min(voxel_mm, float(image.grid.voxel_size.min())))

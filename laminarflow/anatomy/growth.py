@@ -17,7 +17,13 @@ _LATEST_MM = 16.0
 
 @numba.njit(cache=True)
 def grow(
-    white: NDArray, free: NDArray, tissue: NDArray, voxel_mm: float, reach_mm: float, drag: float, rise: float
+    white: NDArray,
+    free: NDArray,
+    tissue: NDArray,
+    voxel_mm: float,
+    reach_mm: float,
+    drag: float,
+    rise: float,
 ) -> tuple[NDArray, NDArray]:
     """Advance the front through the `free` voxels, which must not touch the array's faces.
 

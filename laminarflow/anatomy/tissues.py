@@ -78,8 +78,12 @@ def denoise(image: Image, mask: NDArray) -> Image:
         return image
     total, weights = data.copy(), np.ones_like(data)
     for offset in list(itertools.product((-1, 0, 1), repeat=3))[:13]:
-        here = tuple(slice(max(-d, 0), n - max(d, 0)) for d, n in zip(offset, data.shape, strict=True))
-        there = tuple(slice(max(d, 0), n - max(-d, 0)) for d, n in zip(offset, data.shape, strict=True))
+        here = tuple(
+            slice(max(-d, 0), n - max(d, 0)) for d, n in zip(offset, data.shape, strict=True)
+        )
+        there = tuple(
+            slice(max(d, 0), n - max(-d, 0)) for d, n in zip(offset, data.shape, strict=True)
+        )
         excess = ndimage.uniform_filter(((data[here] - data[there]) / sigma) ** 2, 3) - 2
         weight = np.exp(-np.clip(excess, 0, 40) / 2)
         for target, source in ((here, there), (there, here)):

@@ -36,7 +36,12 @@ _SYN_MM = 2.0
 _SYN_ITERATIONS = (40, 25, 3)
 # Least-squares fit of fsaverage5's surfaces to the template's grey- and white-matter maps.
 _FSAVERAGE_TO_MNI = np.array(
-    [[1.003, 0, 0.005, -0.41], [-0.019, 1.009, -0.031, 1.45], [-0.006, -0.019, 1.015, 0.73], [0, 0, 0, 1]]
+    [
+        [1.003, 0, 0.005, -0.41],
+        [-0.019, 1.009, -0.031, 1.45],
+        [-0.006, -0.019, 1.015, 0.73],
+        [0, 0, 0, 1],
+    ]
 )
 _THINNEST_CORTEX_MM = 1.0  # fsaverage has less only on the medial wall
 # The right amygdala and hippocampus as a chain of balls: MNI x, y, z and radius, in mm.
@@ -148,5 +153,7 @@ def _in_hippocampus(points: NDArray) -> NDArray:
     steps = np.linspace(0, len(_HIPPOCAMPUS) - 1, 30)
     balls = np.stack([np.interp(steps, range(len(c)), c) for c in _HIPPOCAMPUS.T], axis=1)
     mirrored = np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
-    distance, nearest = KDTree(balls[:, :3]).query(mirrored, distance_upper_bound=_HIPPOCAMPUS[:, 3].max())
+    distance, nearest = KDTree(balls[:, :3]).query(
+        mirrored, distance_upper_bound=_HIPPOCAMPUS[:, 3].max()
+    )
     return distance < np.append(balls[:, 3], 0)[nearest]
