@@ -96,7 +96,7 @@ class PredictorAreas(Step):
         fitted = fit_series(inputs.series, design, contrasts, mask, "ols", scratch=self.path(""))
         percent = 100 / np.nanmean(fitted.pop(_BASELINE).effect.data[mask.data > 0])
         to_mni = MniResampler(mask, Chain.load(inputs.mni_to_func), inputs.voxel_mm, inputs.fwhm_mm)
-        areas = []
+        areas: list[Any] = []
         for condition, maps in fitted.items():
             image = Image(to_mni(percent * maps.effect.data), to_mni.grid.affine)
             areas.append(

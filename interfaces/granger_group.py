@@ -98,7 +98,8 @@ class GroupCausalityMaps(_GraphStep):
     def compute(self) -> dict[str, Any]:
         targets = Regions.load(self.inputs.targets)
         sources = dict(Regions.load(self.inputs.sources)) if self.given("sources") else {}
-        rows, voxels, figures = [], [], {}
+        rows, voxels = [], []
+        figures: dict[tuple[str, str], Any] = {}
         for test in self._tests(sources, np.any(list(targets.values()), axis=0)):
             rows += tabulate_clusters(test, targets, targets.grid).to_dict("records")
             voxels.append(significant_voxels(test))
@@ -154,7 +155,7 @@ class GroupCausalityMaps(_GraphStep):
 
     def _save_maps(self, test: SourceTest, number: int, grid: Grid) -> Any:
         """Publish a test's maps, and draw them if it has a cluster."""
-        maps = {("effect", ""): test.dgc}
+        maps: dict[tuple[str | None, str], Array] = {("effect", ""): test.dgc}
         for name, direction in test.directions.items():
             maps |= {
                 ("t", name): direction.t,

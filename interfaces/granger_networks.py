@@ -32,7 +32,7 @@ class _Inputs(StepInputs):
     sources_within = traits.Either(
         None, traits.Str, usedefault=True, desc="cuts source regions down"
     )
-    max_source_voxels = traits.Int(50, usedefault=True, desc="for a source from a network")
+    max_source_voxels = traits.Int(50, usedefault=True, desc="a larger source is thinned")
     thresholds = traits.Instance(Thresholds, mandatory=True, desc="for the networks")
     voxel_mm = traits.Float(2.0, usedefault=True, desc="voxel size of the area maps")
     n_flips = traits.Int(10_000, usedefault=True, desc="sign patterns for a global null")

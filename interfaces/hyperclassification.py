@@ -123,7 +123,7 @@ class SampleTrials(Step):
         to_func = Chain.load(inputs.mni_to_func)
         to_mni = MniResampler(read_mask(inputs.brain_mask), to_func, inputs.voxel_mm)
         masks = self._masks(to_mni.grid, to_func, Chain.identity(), inputs.control_region)
-        spaces = {"samples": (to_mni, to_mni.coverage, masks)}
+        spaces: dict[str, Any] = {"samples": (to_mni, to_mni.coverage, masks)}
         if self.given("depth_model"):
             layers = dict(self._layer_masks())
             if layers:
@@ -154,7 +154,8 @@ class SampleTrials(Step):
         chains = {"func": to_func, "mni": to_mni}
         if head := self.given("func_to_head"):
             chains["anat"] = to_func.then(Chain.load(head))
-        names = [n for n in (*inputs.regions, control, *inputs.exclude) if n in inputs.definitions]
+        named = [*inputs.regions, *filter(None, [control]), *inputs.exclude]
+        names = [name for name in dict.fromkeys(named) if name in inputs.definitions]
         builder = RegionBuilder(inputs.definitions, chains, inputs.entities.get("sub"))
         masks = {
             WHOLE_BRAIN: np.ones(grid.shape, bool),

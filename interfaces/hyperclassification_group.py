@@ -203,11 +203,10 @@ class SummarisePairs(Step):
         controls = [name for name in CONTROLS if name in set(group["analysis"])]
         self.describe(
             "Trials were classified by one-against-rest Bayesian logistic regression "
-            "with a Laplace "
-            "prior (expectation propagation), leaving one run out: within each "
-            "participant, between "
-            "actor and observer, and after Bayesian CCA had predicted the observer's run in the "
-            f"actor's space. The component count ({components}) and prior scale ({scales}) were "
+            "with a Laplace prior (expectation propagation), leaving one run out: within each "
+            "participant, between actor and observer, and after Bayesian CCA had predicted the "
+            "observer's run in the actor's space. "
+            f"The component count ({components}) and prior scale ({scales}) were "
             + (f"chosen from {' or '.join(origins)}." if origins else "fixed.")
             + f" Realignment was repeated with a {' and a '.join(controls)} observer."
             * bool(controls),

@@ -20,6 +20,7 @@ from laminarflow.errors import InputError, warn
 from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.files import read_json, write_json
 from laminarflow.registration.mni import mni_grid
+from laminarflow.typing import IntArray
 
 
 class _PairInputs(StepInputs):
@@ -122,7 +123,7 @@ class ClassifyPair(_PairStep):
             for name, table in tables.items():
                 results[name] += [keys | row for row in table.to_dict("records")]
             if inputs.maps and region.voxels is not None and not is_control:
-                results["maps"].append(keys | self._maps(region, result))
+                results["maps"].append(keys | self._maps(region.voxels, result))
         return {"results": write_json(self.path("results.json"), results)}
 
     def _others(self, region: str) -> Any:
@@ -135,14 +136,14 @@ class ClassifyPair(_PairStep):
         ]
         return other_pairs(pairs, tables, pairs.index(tuple(self.inputs.participants)))
 
-    def _maps(self, region: RegionPair, result: PairResult) -> dict[str, Any]:
+    def _maps(self, voxels: IntArray, result: PairResult) -> dict[str, Any]:
         mask = np.zeros(mni_grid(self.inputs.voxel_mm).shape, bool)
-        mask.flat[region.voxels] = True
-        actor, maps = result.held_out["actor"], {"voxels": region.voxels}
+        mask.flat[voxels] = True
+        actor, maps = result.held_out["actor"], {"voxels": voxels}
         for moment, name in (("before", "observer"), ("after", "realigned")):
             samples = result.held_out[name]
             maps[f"isc_{moment}"] = voxelwise_isc(actor, samples)
             maps[f"searchlight_{moment}"] = searchlight_accuracy(
-                actor, samples, region.pair, mask, self.inputs.neighbour_step
+                actor, samples, result.pair, mask, self.inputs.neighbour_step
             )
         return maps

@@ -155,7 +155,12 @@ def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
             share = np.mean(clusters.data[resample(mask, clusters.grid, order=0).data > 0] > 0)
             is_real = arrow == real_arrow and name.startswith("joint")
             rows.append(
-                (f"{source} and {region} (share of voxels)", f"{arrow} {name}", is_real, share)
+                (
+                    f"{source} and {region} (share of voxels)",
+                    f"{arrow} {name}",
+                    is_real,
+                    float(share),
+                )
             )
     rows += _depth_rows(Path(out_dir), list(contrasts))
     table = pd.DataFrame(rows, columns=["panel", "label", "truth", "estimate"])

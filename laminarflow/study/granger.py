@@ -78,7 +78,8 @@ class GrangerSettings(Settings):
     max_source_voxels: int = Field(
         50,
         ge=1,
-        description="A source that comes from a network keeps this many of its strongest voxels.",
+        description="A larger source keeps this many voxels: the strongest if it comes from a "
+        "network, and otherwise an even spread.",
     )
     targets: Names = Field(
         [],

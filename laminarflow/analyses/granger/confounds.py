@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.signal import fftconvolve
 
 from laminarflow.analyses.granger.causality import paired_causality
 from laminarflow.analyses.granger.tables import GrangerModel
-from laminarflow.simulate.signals import convolve
 from laminarflow.stats.group import one_sample_t
+from laminarflow.stats.hrf import RESPONSE_SECONDS, impulse_response
 from laminarflow.typing import FloatArray
 
 LAGS_S = (0.0, 0.25, 0.5, 1.0, 2.0)
@@ -19,8 +20,6 @@ UNEQUAL_CONTRAST = "Contrast, regions more correlated in one"
 
 _CORRELATION, _LOWER_CORRELATION = 0.5, 0.25  # of the two regions' neural activity
 _STEPS_PER_VOLUME = 3
-_LEAD_IN_S = 32.0
-_PEAK_S = 5.0
 _POOL = 1000  # simulated participants, from whom the groups are drawn
 _GROUPS = 4000
 
@@ -36,9 +35,9 @@ def false_direction_rates(
 ) -> pd.DataFrame:
     """Simulate two regions that share activity without delay, so that neither drives the other.
 
-    The first region's noise is as large as its signal. In everyone, the second region's response
-    peaks later by each of ``lags`` (s), or its noise is larger by each of ``noise_ratios``. Each
-    condition has ``n_volumes`` steady volumes.
+    The first region's noise is as large as its signal. Both have the canonical response, but in
+    everyone the second's is delayed by each of ``lags`` (s), or its noise is larger by each of
+    ``noise_ratios``. Each condition has ``n_volumes`` steady volumes.
 
     Returns
     -------
@@ -48,10 +47,11 @@ def false_direction_rates(
     """
     rng = np.random.default_rng(seed)
     step = tr / _STEPS_PER_VOLUME
-    lead_in = round(_LEAD_IN_S / step)
+    lead_in = round(RESPONSE_SECONDS / step)
 
     def measured(neural: FloatArray, lag: float, noise: float) -> FloatArray:
-        signal = convolve(neural, step, _PEAK_S + lag)[lead_in::_STEPS_PER_VOLUME]
+        response = impulse_response(step * np.arange(lead_in + 1) - lag).astype(np.float32)
+        signal = fftconvolve(neural, response[:, None], "valid", axes=0)[::_STEPS_PER_VOLUME]
         return signal / signal.std() + noise * rng.standard_normal(signal.shape)
 
     def dgc(correlation: float, lag: float, noise: float) -> FloatArray:

@@ -147,7 +147,7 @@ def _place_names(voxels: list[int], targets: Mapping[str, BoolArray], grid: Grid
     """Name each voxel by its target and its part's centre; of overlapping targets, the smallest."""
     unnamed = np.zeros(grid.shape, bool)
     unnamed.flat[voxels] = True
-    names = {}
+    names: dict[int, str] = {}
     for target in sorted(targets, key=lambda name: targets[name].sum()):
         places = label_clusters(unnamed & targets[target])
         unnamed &= ~targets[target]

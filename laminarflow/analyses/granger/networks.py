@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def find_network(
         NaN outside the voxels to test, and for a participant who lacks the condition.
     """
     tests = [_above_zero(areas[condition]) for condition in definition.active]
-    inclusive: BoolArray | bool = True
+    inclusive: Any = True
     if definition.greater:
         total = sum(areas[condition] for condition in definition.than_sum_of)
         tests.append(_any_above_zero([areas[c] - total for c in definition.greater], n_flips, seed))
@@ -78,7 +79,11 @@ def choose_sources(
     within: str | None,
     max_voxels: int,
 ) -> dict[str, BoolArray]:
-    """A source for each named region, and for each cluster of each named network."""
+    """A source for each named region, and for each cluster of each named network.
+
+    Every source voxel costs a map per participant, so a source keeps ``max_voxels`` at most: the
+    strongest if it comes from a network, and otherwise an even spread.
+    """
     sources = {}
     for name in names:
         if name in networks:
@@ -93,24 +98,30 @@ def choose_sources(
             warn(f"The source '{name}' has no voxel, so it is not mapped.", severe=True)
             continue
         for source, mask in found.items():
-            if ranking is not None and mask.sum() > max_voxels:
+            if mask.sum() > max_voxels:
+                which = "an even spread of" if ranking is None else "the strongest"
                 warn(
-                    f"The source '{source}' keeps the strongest {max_voxels} of its "
-                    f"{mask.sum()} voxels."
+                    f"The source '{source}' keeps {which} {max_voxels} of its {mask.sum()} "
+                    "voxels; max_source_voxels sets how many."
                 )
-                mask = _strongest(mask, ranking, max_voxels)
+                mask = _thinned(mask, ranking, max_voxels)
             sources[source] = mask
     return sources
 
 
-def _strongest(mask: BoolArray, ranking: FloatArray, count: int) -> BoolArray:
+def _thinned(mask: BoolArray, ranking: FloatArray | None, count: int) -> BoolArray:
+    voxels = np.flatnonzero(mask)
+    if ranking is None:
+        chosen = ((np.arange(count) + 0.5) * len(voxels) / count).astype(int)
+    else:
+        chosen = np.argsort(-ranking[mask], kind="stable")[:count]
     kept = np.zeros(mask.shape, bool)
-    kept.flat[np.flatnonzero(mask)[np.argsort(-ranking[mask], kind="stable")[:count]]] = True
+    kept.flat[voxels[chosen]] = True
     return kept
 
 
 def _above_zero(maps: FloatArray) -> tuple[FloatArray, FloatArray]:
-    tested = np.isfinite(maps).any(axis=0)
+    tested = np.asarray(np.isfinite(maps).any(axis=0))
     test = one_sample_t(maps[:, tested], alternative="greater")
     return in_volume(test.t, tested), in_volume(test.p, tested)
 

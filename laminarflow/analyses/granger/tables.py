@@ -44,7 +44,7 @@ class GrangerModel:
         if not usable:
             remedy = "Give blocks their durations, merge trials into blocks, or skip fewer seconds"
             raise InputError(source, f"has {problem}", remedy)
-        for condition in found.keys() - usable.keys():
+        for condition in sorted(found.keys() - usable.keys()):
             warn(f"{source}: '{condition}' has {problem}, so its Granger causality is n/a.")
         return usable
 

@@ -49,16 +49,23 @@ class PairResult:
         """Per analysis: accuracy, its 95% t interval over runs, chance and permutation test."""
         rows = []
         for analysis in dict.fromkeys([*ANALYSES, *self.predictions]):
-            row = {"analysis": analysis, "accuracy": np.nan, "low": np.nan, "high": np.nan}
+            accuracy = margin = np.nan
             if analysis in self.predictions:
                 correct = self.predictions[analysis] == self.pair.labels
                 by_run = one_sample_t(
                     [correct[self.pair.runs == r].mean() for r in self.pair.run_names]
                 )
                 accuracy, margin = correct.mean(), float(by_run.high - by_run.mean)
-                row.update(accuracy=accuracy, low=accuracy - margin, high=accuracy + margin)
-            test = permutation_test(row["accuracy"], self.null.get(analysis, np.empty(0)))
-            rows.append({**row, "chance": 1 / len(self.pair.classes), **test})
+            rows.append(
+                {
+                    "analysis": analysis,
+                    "accuracy": accuracy,
+                    "low": accuracy - margin,
+                    "high": accuracy + margin,
+                    "chance": 1 / len(self.pair.classes),
+                    **permutation_test(accuracy, self.null.get(analysis, np.empty(0))),
+                }
+            )
         return pd.DataFrame(rows)
 
     def confusion(self) -> pd.DataFrame:
@@ -78,17 +85,8 @@ class PairResult:
             for run, settings in zip(self.pair.run_names, self.choices, strict=True):
                 correct = (predicted == self.pair.labels)[self.pair.runs == run]
                 count, scale, origin = _setting_of(analysis, settings)
-                is_realigned = analysis in ("hyper", *CONTROLS)
-                rows.append(
-                    (
-                        analysis,
-                        run,
-                        correct.mean(),
-                        count if is_realigned else np.nan,
-                        scale,
-                        origin,
-                    )
-                )
+                components = count if analysis in ("hyper", *CONTROLS) else np.nan
+                rows.append((analysis, run, correct.mean(), components, scale, origin))
         return pd.DataFrame(rows, columns=["analysis", "run", "accuracy", *Setting._fields])
 
 
@@ -171,7 +169,7 @@ def _test_samples(fold: Fold, components: int, stand_ins: Mapping[str, Array]) -
 def _classify(
     fold: Fold, labels: Array, tests: Mapping[str, Array], settings: Mapping[str, Setting]
 ) -> dict[str, Array]:
-    predicted = {}
+    predicted: dict[str, Array] = {}
     of_actor = [analysis for analysis in tests if analysis != "within_observer"]
     for brain, analyses in ((fold.actor, of_actor), (fold.observer, ["within_observer"])):
         wanted = {analysis: _setting_of(analysis, settings).prior_scale for analysis in analyses}

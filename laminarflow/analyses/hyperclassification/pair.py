@@ -101,7 +101,7 @@ def _check_design(labels: Array, runs: Array, source: object) -> None:
     for name in classes:
         if len(np.unique(runs[labels == name])) < 2:
             cause = f"has the class '{name}' in only one run, so it cannot be learnt and tested"
-            raise InputError(source, cause, "Leave that class out")
+            raise InputError(source, cause, "Check its spelling, or leave that class out")
     if counts.max() > _UNBALANCED * counts.min():
         warn(
             f"{source}: the classes are unbalanced. Always guessing '{classes[counts.argmax()]}' "
@@ -121,12 +121,15 @@ def _check_features(role: str, usable: BoolArray, source: object) -> None:
 
 
 def _infer_trials(labels: Array, runs: Array) -> IntArray:
-    """Stretches of one label; a stretch that is a multiple of the shortest is several trials."""
+    """Stretches of one label, cut to the commonest length if all are multiples of it.
+
+    The shortest would not do: one clipped trial would make every sample a trial of its own, and
+    permuting correlated samples one by one gives p values that are too small.
+    """
     stretches = _number_trials(np.zeros(len(labels)), labels, runs)
     lengths = np.bincount(stretches)
-    if np.gcd.reduce(lengths) == lengths.min():
-        return np.arange(len(labels)) // lengths.min()
-    return stretches
+    commonest = np.bincount(lengths).argmax()
+    return stretches if (lengths % commonest).any() else np.arange(len(labels)) // commonest
 
 
 def _number_trials(trials: Array, labels: Array, runs: Array) -> IntArray:

@@ -39,7 +39,7 @@ class SettingGrid:
 
     def best(self, accuracy: FloatArray, chosen_from: str) -> Setting:
         """The setting with the highest accuracy; of equals, the first."""
-        row, column = np.unravel_index(np.argmax(accuracy), self.shape)
+        row, column = divmod(int(np.argmax(accuracy)), self.shape[1])
         return Setting(self.components[row], self.prior_scales[column], chosen_from)
 
 

@@ -94,6 +94,8 @@ def run(args: argparse.Namespace) -> None:
     for table, run_events, path in zip(tables, events, args.events, strict=True):
         check_events(run_events, len(table) * args.tr, path)
     available = sorted({name for run_events in events for name in run_events["trial_type"]})
+    if not available:
+        raise InputError(args.events[0], "has no events", "Give a row for each block")
     contrasted = [name for contrast in args.contrast for name in contrast]
     conditions = list(dict.fromkeys([*(args.conditions or available), *contrasted]))
     require_conditions(conditions, available, args.events[0])
@@ -114,6 +116,8 @@ def run(args: argparse.Namespace) -> None:
         names = list(result["condition"].unique())
         for path in save_graphs(edges, names, list(tables[0]), args.output.with_suffix("")):
             print(path)
+    if not args.contrast:
+        print("Haemodynamic lag can fake a direction in one condition; --contrast A B resists it.")
 
 
 def _check_options(args: argparse.Namespace) -> None:
