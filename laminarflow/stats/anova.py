@@ -42,9 +42,7 @@ def repeated_anova(values: ArrayLike, factors: Sequence[str]) -> pd.DataFrame:
     data = np.asarray(values, dtype=np.float64)
     levels = data.shape[1:]
     if len(levels) != len(factors):
-        raise ValueError(
-            f"{len(factors)} factors were named for an array of shape {data.shape}."
-        )
+        raise ValueError(f"{len(factors)} factors were named for an array of shape {data.shape}.")
     cells = data.reshape(len(data), int(np.prod(levels)))
     cells = cells[np.isfinite(cells).all(axis=1)]
     varied = [axis for axis, count in enumerate(levels) if count > 1]
@@ -53,9 +51,7 @@ def repeated_anova(values: ArrayLike, factors: Sequence[str]) -> pd.DataFrame:
         for axes in combinations(varied, order):
             name = " x ".join(factors[axis] for axis in axes)
             scores = cells @ _orthonormal_contrasts(levels, axes).T
-            rows.append(
-                {"effect": name, **_test_scores(scores, floor=1e-24 * np.sum(cells**2))}
-            )
+            rows.append({"effect": name, **_test_scores(scores, floor=1e-24 * np.sum(cells**2))})
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

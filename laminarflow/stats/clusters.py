@@ -17,9 +17,7 @@ def neighbourhood(connectivity: int) -> NDArray:
     return ndimage.generate_binary_structure(3, _RANKS[connectivity])
 
 
-def label_clusters(
-    mask: NDArray, connectivity: int = 18, min_voxels: int = 1
-) -> NDArray:
+def label_clusters(mask: NDArray, connectivity: int = 18, min_voxels: int = 1) -> NDArray:
     """Number the clusters of a 3D mask from 1, largest first; those under `min_voxels` get 0."""
     labels, count = ndimage.label(mask, neighbourhood(connectivity))
     return rank_by_size(labels, count, min_voxels)
@@ -87,7 +85,5 @@ def cluster_table(
     ]
     table = pd.DataFrame(rows, columns=columns)
     if p_fwe is not None:
-        table["p_fwe"] = np.asarray(p_fwe, dtype=float)[
-            table["cluster"].to_numpy(int) - 1
-        ]
+        table["p_fwe"] = np.asarray(p_fwe, dtype=float)[table["cluster"].to_numpy(int) - 1]
     return table

@@ -4,7 +4,6 @@ Participants run along axis 0 everywhere. NaN marks a missing participant and is
 cell; a cell with too little left to test is NaN.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,6 +16,10 @@ Alternative = Literal["two-sided", "greater", "less"]
 
 # Spread below this fraction of the mean is rounding error, and would give an absurd t.
 _ROUNDING = 1e-12
+_BLOCK_VALUES = 4_000_000
+
+MIN_BOOTSTRAP = 6
+"""No resampled mean leaves the sample's range, and below this size that range is under 95%."""
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,7 @@ class TTest:
 
     def to_frame(self) -> pd.DataFrame:
         """One row per cell, in C order, with columns n, mean, sem, low, high, t and p."""
-        return pd.DataFrame(
-            {name: np.ravel(value) for name, value in vars(self).items()}
-        )
+        return pd.DataFrame({name: np.ravel(value) for name, value in vars(self).items()})
 
 
 def one_sample_t(
@@ -70,9 +71,7 @@ def one_sample_t(
     # One quantile per sample size rather than per cell: a map has a million cells.
     quantiles = stats.t.ppf(0.5 + confidence / 2, np.arange(len(data) + 1) - 1)
     margin = quantiles[n] * sem
-    return TTest(
-        n, mean, sem, mean - margin, mean + margin, t, _t_to_p(t, df, alternative)
-    )
+    return TTest(n, mean, sem, mean - margin, mean + margin, t, _t_to_p(t, df, alternative))
 
 
 def paired_t(
@@ -93,9 +92,7 @@ def _t_to_p(t: NDArray, df: NDArray, alternative: Alternative) -> NDArray:
         return 2 * special.stdtr(df, -np.abs(t))
     if alternative in ("greater", "less"):
         return special.stdtr(df, -t if alternative == "greater" else t)
-    raise ValueError(
-        f"alternative is 'two-sided', 'greater' or 'less', not {alternative!r}."
-    )
+    raise ValueError(f"alternative is 'two-sided', 'greater' or 'less', not {alternative!r}.")
 
 
 def shapiro_p(values: ArrayLike) -> NDArray:
@@ -136,41 +133,32 @@ def jzs_bayes_factor(t: ArrayLike, n: ArrayLike, scale: float = 0.707) -> NDArra
 
 
 def bootstrap_interval(
-    values: ArrayLike,
-    statistic: Callable[..., NDArray] = np.nanmean,
-    n_draws: int = 5000,
-    confidence: float = 0.95,
-    seed: int = 0,
+    values: ArrayLike, n_draws: int = 5000, confidence: float = 0.95, seed: int = 0
 ) -> tuple[NDArray, NDArray]:
-    """A bootstrap interval of `statistic`, resampling participants with replacement.
+    """A bootstrap interval of the mean, resampling participants with replacement.
 
     The plain percentile interval is too narrow for a small group, so the percentiles are widened
-    to match Student's t (the expanded percentile interval of Hesterberg 2015).
+    to match Student's t (the expanded percentile interval of Hesterberg 2015). A cell with fewer
+    than `MIN_BOOTSTRAP` participants gets Student's interval itself.
 
     Parameters
     ----------
     values : array, shape (participants, ...)
-    statistic : callable
-        Takes an array and `axis=`, and skips NaN.
 
     Returns
     -------
     low, high : array, shape (...)
     """
     data = np.asarray(values, dtype=np.float64)
-    cells = data.reshape(len(data), -1)
-    bounds = np.full((2, cells.shape[1]), np.nan)
-    for index, column in enumerate(cells.T):
-        sample = column[np.isfinite(column)]
-        n = len(sample)
-        if n < 2:
-            continue
-        draws = np.random.default_rng(seed).integers(n, size=(n_draws, n))
-        tail = special.ndtr(
-            np.sqrt(n / (n - 1)) * special.stdtrit(n - 1, (1 - confidence) / 2)
-        )
-        bounds[:, index] = np.quantile(
-            statistic(sample[draws], axis=1), [tail, 1 - tail]
-        )
+    # Sorted, so that the draws do not depend on the participants' order; NaN comes last.
+    cells = np.sort(np.where(np.isfinite(data), data, np.nan).reshape(len(data), -1), axis=0)
+    student = one_sample_t(cells, confidence=confidence)
+    bounds = np.array([student.low, student.high])
+    for n in np.unique(student.n[student.n >= MIN_BOOTSTRAP]):
+        weights = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), n_draws) / n
+        tail = special.ndtr(np.sqrt(n / (n - 1)) * special.stdtrit(n - 1, (1 - confidence) / 2))
+        columns = np.flatnonzero(student.n == n)
+        for block in np.array_split(columns, 1 + len(columns) * n_draws // _BLOCK_VALUES):
+            bounds[:, block] = np.quantile(weights @ cells[:n, block], [tail, 1 - tail], axis=0)
     low, high = bounds.reshape(2, *data.shape[1:])
     return low, high

@@ -69,9 +69,7 @@ def sign_flip_clusters(
         Sign patterns to draw. All 2**participants are used when they are no more than this.
     """
     if alternative not in ("two-sided", "greater"):
-        raise ValueError(
-            f"alternative is 'two-sided' or 'greater', not {alternative!r}."
-        )
+        raise ValueError(f"alternative is 'two-sided' or 'greater', not {alternative!r}.")
     maps = np.asarray(maps)
     two_sided = alternative == "two-sided"
     n_map = np.isfinite(maps).sum(axis=0)
@@ -89,7 +87,7 @@ def sign_flip_clusters(
         labels = labels + np.where(negative > 0, negative + labels.max(), 0)
         labels = rank_by_size(labels, int(labels.max()))
 
-    signs = _sign_patterns(len(maps), n_draws, seed)
+    signs = sign_patterns(len(maps), n_draws, seed)
     null_sizes = _largest_under_flips(scaled, signs, tested, connectivity, two_sided)
     sizes = np.bincount(labels.ravel())[1:]
     as_large = len(null_sizes) - np.searchsorted(np.sort(null_sizes), sizes)
@@ -111,8 +109,8 @@ def _scale_to_threshold(values: NDArray, tail: float) -> NDArray:
     return filled / (t * np.sqrt(n * (filled**2).sum(axis=0) / (n - 1 + t**2)))
 
 
-def _sign_patterns(n: int, n_draws: int, seed: int) -> NDArray:
-    """Rows of +1 and -1, the first of which is the data as observed."""
+def sign_patterns(n: int, n_draws: int, seed: int) -> NDArray:
+    """Rows of +1 and -1, the first being the data as observed; all 2**n if `n_draws` allows."""
     if 2**n <= n_draws:
         flipped = (np.arange(2**n)[:, None] >> np.arange(n)) & 1
     else:
