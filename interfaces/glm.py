@@ -49,7 +49,6 @@ class Task:
     """The design of the runs that have events. ``runs`` are their positions among all runs."""
 
     runs: list[int]
-    events: list[pd.DataFrame]
     design: Design
     model: TaskModelSettings
 
@@ -82,7 +81,7 @@ def load_task(inputs: TaskInputs) -> Task | None:
     events = [events[run] for run in runs]
     nuisances = [Nuisance.load(inputs.nuisance[run]) for run in runs]
     design = build_design(events, nuisances, model.derivatives, model.scaling, model.baseline)
-    return Task(runs, events, design, model)
+    return Task(runs, design, model)
 
 
 def read_estimates(participants: Iterable[str], paths: Iterable[str]) -> pd.DataFrame:

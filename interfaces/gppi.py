@@ -43,6 +43,7 @@ class SeedInputs(TaskInputs):
         CONDITION_THRESHOLD, usedefault=True, desc="regressor size that sets a binary vector to 1"
     )
     deconvolve = traits.Bool(False, usedefault=True, desc="form interactions at the neural level")
+    flexible = traits.Bool(True, usedefault=True, desc="fit mean responses in a free shape")
 
 
 def percent_tables(inputs: SeedInputs, task: Task) -> list[pd.DataFrame]:
@@ -85,7 +86,8 @@ class FitGppi(Step):
             contrasts,
             joint_depths=self.inputs.between_regions == "joint",
             across_regions=self.inputs.between_regions != "none",
-            deconvolve=task.events if self.inputs.deconvolve else None,
+            deconvolve=self.inputs.deconvolve,
+            flexible=self.inputs.flexible,
             threshold=self.inputs.threshold,
             noise=task.model.noise,
         )
@@ -113,6 +115,11 @@ class FitGppi(Step):
             "For every ordered pair of depths, a generalised psychophysiological interaction "
             f"model added to the task model the seed and, for each condition, {term}."
         )
+        if self.inputs.flexible:
+            text += (
+                " Where the volumes sufficed, cubic splines after each condition's onsets and "
+                "offsets absorbed mean responses of any shape."
+            )
         if self.inputs.between_regions == "joint" and not within_regions(pairs).all():
             text += (
                 " For a target in another region, all the seed region's depths were in one model."

@@ -69,7 +69,7 @@ class FitGppiMaps(Step):
         to_mni = MniResampler(read_mask(inputs.brain_mask), chain, inputs.voxel_mm, inputs.fwhm_mm)
         maps = fit_gppi_maps(
             task.select(inputs.series),
-            SeedTerms(task.design, inputs.threshold, task.events if inputs.deconvolve else None),
+            SeedTerms(task.design, inputs.threshold, inputs.deconvolve, inputs.flexible),
             {name: courses[name].to_numpy() for name in names},
             gppi_contrasts(task),
             to_mni,

@@ -11,7 +11,13 @@ from laminarflow.analyses.gppi_terms import (
     detrend,
     interaction_contrast,
 )
-from laminarflow.analyses.profile import fit_columns, stack_runs, usable_columns, warn_of_unusable
+from laminarflow.analyses.profile import (
+    LOWEST_BASELINE_TO_NOISE,
+    fit_columns,
+    stack_runs,
+    usable_columns,
+    warn_of_unusable,
+)
 from laminarflow.errors import InputError, did_you_mean, warn
 from laminarflow.io.tables import depth_columns
 from laminarflow.stats.contrasts import parse_contrast
@@ -21,7 +27,6 @@ from laminarflow.typing import NDArray
 
 GPPI_COLUMNS = ["seed", "target", "effect", "t", "p", "se", "dof", "contrast", "r", "seed_r", "vif"]
 HIGH_VIF = 10.0
-_HIGH_OVERLAP = 0.9
 
 
 def fit_gppi(
@@ -33,7 +38,8 @@ def fit_gppi(
     targets: Sequence[str] = (),
     joint_depths: bool = False,
     across_regions: bool = True,
-    deconvolve: Sequence[pd.DataFrame | None] | None = None,
+    deconvolve: bool = False,
+    flexible: bool = True,
     threshold: float = CONDITION_THRESHOLD,
     noise: Noise = "ar1",
     source: object = "the time courses",
@@ -52,7 +58,9 @@ def fit_gppi(
     joint_depths : for a target in another region, fit all depths of the seed's region together
         The effect is then that depth's own share, at the price of collinearity.
     across_regions : False keeps only the pairs of depths within one region
-    deconvolve : the runs' events, to form the interactions at the neural level
+    deconvolve : form the interactions at the neural level, for event-related designs
+    flexible : also fit each condition's mean response in a free shape
+        The published model does not, and takes a strong response's misfit for an interaction.
     threshold : the size of a condition's regressor above which its binary vector is 1
     noise : ``"ar1"`` or ``"ols"``
     source : what to call the tables in an error
@@ -79,9 +87,8 @@ def fit_gppi(
     }
     warn_of_unusable(courses[list(dict.fromkeys([*seeds, *targets]))], design)
     usable = usable_columns(courses, design)
-    terms = SeedTerms(design, threshold, deconvolve)
-    if deconvolve is None:
-        warn_of_overlap(terms, weights)
+    terms = SeedTerms(design, threshold, deconvolve, flexible)
+    terms.warn_of_overlap(weights)
     siblings = _siblings(usable, courses)
     models: dict[tuple[str, ...], list[tuple[str, str]]] = {}
     for seed, target in pairs:
@@ -113,9 +120,13 @@ def within_regions(pairs: pd.DataFrame) -> pd.Series:
 
 
 def as_percent(table: pd.DataFrame, keep: NDArray) -> pd.DataFrame:
-    """Scale a run's time courses to percent of their mean; NaN where that is not positive."""
-    means = table[np.asarray(keep, dtype=bool)].mean()
-    return 100 * table / means.where(means > 0)
+    """Scale a run's time courses to percent of their mean; NaN where that is near zero."""
+    kept = table[np.asarray(keep, dtype=bool)]
+    means = kept.mean()
+    low = means <= LOWEST_BASELINE_TO_NOISE * kept.std()
+    if names := [n for depths in depth_columns(table.columns).values() for n in depths if low[n]]:
+        warn(f"Left out of the gPPI, for a mean not clearly above zero: {', '.join(names)}.", True)
+    return 100 * table / means.mask(low)
 
 
 def variance_inflation(model: Glm, weights: NDArray) -> float:
@@ -129,18 +140,6 @@ def variance_inflation(model: Glm, weights: NDArray) -> float:
     columns = model.design.matrix[np.ix_(model.design.keep, used)]
     alone = np.sum(weights[used] ** 2 / (len(columns) * columns.var(axis=0)))
     return float(np.sum((weights @ model.to_betas) ** 2) / alone)
-
-
-def warn_of_overlap(terms: SeedTerms, contrasts: Mapping[str, Mapping[str, float]]) -> None:
-    """Warn when events follow each other too closely for binary vectors to tell them apart."""
-    for name, contrast in contrasts.items():
-        if (overlap := terms.overlap(contrast)) > _HIGH_OVERLAP:
-            warn(
-                f"The binary vectors for {name} are 1 together in {overlap:.0%} of their volumes, "
-                "since a response lasts about 30 s. The interaction is weakly determined or not "
-                "at all. Turn on deconvolution, or raise the condition threshold.",
-                severe=True,
-            )
 
 
 def _fit_model(

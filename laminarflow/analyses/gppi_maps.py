@@ -59,7 +59,7 @@ def fit_gppi_maps(
 
     This is the whole-brain model of Sharoh et al. (2019). Volumes are moved to MNI space and
     smoothed as they are read, so no MNI series is written. Effects are in percent of the voxel's
-    resting signal per unit of the seed.
+    mean per unit of the seed.
 
     Parameters
     ----------

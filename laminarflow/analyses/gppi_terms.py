@@ -1,21 +1,18 @@
 """The terms that a seed adds to a task design in a generalised psychophysiological interaction."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
+from laminarflow.analyses.gppi_deconvolution import Deconvolver
+from laminarflow.errors import warn
 from laminarflow.stats.design import Design, condition_timing
-from laminarflow.stats.hrf import RESPONSE_SECONDS, impulse_response
+from laminarflow.stats.hrf import SPLINE_LAGS, spline_basis
 from laminarflow.typing import NDArray
 
 CONDITION_THRESHOLD = 1e-4
-_NEURAL_STEP_S = 0.25
-_INSTANT_EVENT_S = 1.0
-_NOISE_RATIOS = np.logspace(-3, 2, 51)
+_HIGH_OVERLAP = 0.9
 
 
 def seed_name(seed: str) -> str:
@@ -55,31 +52,59 @@ def detrend(course: NDArray, design: Design) -> NDArray:
     return detrended
 
 
+def with_flexible_responses(design: Design) -> Design:
+    """Return the design with splines after each condition's onsets, and after its offsets.
+
+    A strong response that the canonical shape misses leaves a misfit in seed and target alike,
+    in the same conditions in every participant, which the group test takes for an interaction.
+    These terms absorb a mean response of any shape, for events of any duration.
+    """
+    terms: dict[str, NDArray] = {}
+    clocks = [np.asarray(nuisance.frame_times, dtype=float) for nuisance in design.nuisances]
+    for condition in design.conditions:
+        timings = [condition_timing(events, condition) for events in design.events]
+        edges = {
+            "onset": [onsets for onsets, _ in timings],
+            "offset": [(onsets + durations)[durations > 0] for onsets, durations in timings],
+        }
+        for edge, moments in edges.items():
+            basis = np.vstack(list(map(spline_basis, clocks, moments)))
+            for lag, column in zip(SPLINE_LAGS, basis.T, strict=True):
+                if column.any():
+                    terms[f"{condition} ({lag:g} s after {edge})"] = column
+    if 2 * len(terms) > design.keep.sum() - len(design.columns):
+        warn(
+            "There are too few volumes to fit each condition's own response shape, so the gPPI "
+            "has only the canonical one. A strong response of another shape can then pass for "
+            "an interaction.",
+            severe=True,
+        )
+        return design
+    return design.extended(terms) if terms else design
+
+
 class SeedTerms:
     """Builds gPPI designs from one task design (McLaren et al. 2012).
 
     By default an interaction term is the detrended seed times the condition's binary vector,
     which is 1 wherever its regressor exceeds ``threshold`` in size (Sharoh et al. 2019).
 
-    Given the runs' ``events``, the interaction is instead formed from the seed's estimated
-    neural activity and convolved again (Gitelman et al. 2003), which suits brief events.
+    With ``deconvolve``, the interaction is instead formed from the seed's estimated neural
+    activity and convolved again (Gitelman et al. 2003), which suits brief events.
+
+    ``flexible`` adds the terms of `with_flexible_responses`, which the published model lacks.
     """
 
     def __init__(
         self,
         design: Design,
         threshold: float = CONDITION_THRESHOLD,
-        events: Sequence[pd.DataFrame | None] | None = None,
+        deconvolve: bool = False,
+        flexible: bool = True,
     ) -> None:
-        self.design = design
+        self.design = with_flexible_responses(design) if flexible else design
         self.vectors = np.abs(design.responses) > threshold
-        self._runs = None
-        if events is not None:
-            self._runs = [
-                _NeuralRun.of(design, number, table)
-                for number, table in enumerate(events)
-                if design.keep[design.runs[number]].any()
-            ]
+        self._deconvolver = Deconvolver(design) if deconvolve else None
 
     def design_with(self, seeds: Mapping[str, NDArray], products: bool = False) -> Design:
         """Return the task design plus each seed, its interactions and, if asked, their products.
@@ -91,10 +116,12 @@ class SeedTerms:
         terms = {}
         for seed, course in seeds.items():
             terms[seed_name(seed)] = _centre(course, design)
-            if self._runs is None:
+            if self._deconvolver is None:
                 interactions = detrended[seed][:, None] * self.vectors
             else:
-                terms[_neural_name(seed)], interactions = _deconvolved(course, design, self._runs)
+                # The denoised seed keeps coupling that never changes out of the interactions.
+                denoised, interactions = self._deconvolver(_fluctuation(course, design))
+                terms[_neural_name(seed)] = denoised
             for condition, column in zip(design.conditions, interactions.T, strict=True):
                 terms[interaction_name(seed, condition)] = column
         if products:
@@ -102,7 +129,19 @@ class SeedTerms:
                 terms[product_name(first, second)] = detrended[first] * detrended[second]
         return design.extended(terms)
 
-    def overlap(self, contrast: Mapping[str, float]) -> float:
+    def warn_of_overlap(self, contrasts: Mapping[str, Mapping[str, float]]) -> None:
+        """Warn when events follow each other too closely for binary vectors to tell them apart."""
+        for name, contrast in contrasts.items():
+            if self._deconvolver is None and (overlap := self._overlap(contrast)) > _HIGH_OVERLAP:
+                warn(
+                    f"The binary vectors for {name} are 1 together in {overlap:.0%} of their "
+                    "volumes, since a response lasts about 30 s. The interaction is weakly "
+                    "determined or not at all. Turn on deconvolution, or raise the condition "
+                    "threshold.",
+                    severe=True,
+                )
+
+    def _overlap(self, contrast: Mapping[str, float]) -> float:
         """Return the share of a contrast's binary-vector volumes that all its conditions claim.
 
         For a single condition it is the share of all volumes. Near 1, the contrast is undetermined.
@@ -113,75 +152,12 @@ class SeedTerms:
         return float(vectors.all(axis=1).sum() / max(claimed, 1))
 
 
-@dataclass(frozen=True)
-class _NeuralRun:
-    """One run's linear map from finely sampled neural activity to its kept volumes."""
-
-    rows: slice
-    kept: NDArray
-    convolution: sparse.csr_array  # (volumes, fine steps)
-    stimulation: NDArray  # (fine steps, conditions), the share of each step that is in an event
-    variances: NDArray  # eigenvalues and eigenvectors of the covariance that white neural
-    modes: NDArray  # activity gives the kept volumes
-
-    @classmethod
-    def of(cls, design: Design, number: int, events: pd.DataFrame | None) -> "_NeuralRun":
-        rows = design.runs[number]
-        times = np.asarray(design.nuisances[number].frame_times, dtype=float)
-        steps = np.arange(times[0] - RESPONSE_SECONDS, times[-1] + _NEURAL_STEP_S, _NEURAL_STEP_S)
-        convolution = _convolution(times, steps)
-        kept = np.flatnonzero(design.keep[rows])
-        variances, modes = np.linalg.eigh((convolution[kept] @ convolution[kept].T).toarray())
-        shares = [_stimulated(steps, *condition_timing(events, c)) for c in design.conditions]
-        return cls(rows, kept, convolution, np.column_stack(shares), variances.clip(0), modes)
-
-
-def _deconvolved(
-    course: NDArray, design: Design, runs: list[_NeuralRun]
-) -> tuple[NDArray, NDArray]:
-    """Return the seed without its measurement noise, and its interactions (volumes, conditions).
-
-    Neural activity is the posterior mean under a white prior, whose ratio to the noise maximises
-    the marginal likelihood. The seed's mean task response is removed first: times a condition,
-    it is that condition's own regressor. The denoised seed enters the model so that coupling
-    which never changes cannot be taken for an interaction.
-    """
+def _fluctuation(course: NDArray, design: Design) -> NDArray:
+    """Remove the task's mean response too: times a condition, it is that condition's regressor."""
     fluctuation = np.zeros(len(course))
     filtered = design.filter(_centre(course, design)[:, None])[design.keep, 0]
     fluctuation[design.keep] = _residuals(filtered, design.matrix[design.keep])
-    spectra = [run.modes.T @ fluctuation[run.rows][run.kept] for run in runs]
-    ridge = _likeliest_ridge(np.concatenate([r.variances for r in runs]), np.concatenate(spectra))
-    denoised, interactions = np.zeros(len(course)), np.zeros(design.responses.shape)
-    for run, spectrum in zip(runs, spectra, strict=True):
-        neural = run.convolution[run.kept].T @ (run.modes @ (spectrum / (run.variances + ridge)))
-        denoised[run.rows] = run.convolution @ neural
-        interactions[run.rows] = run.convolution @ (run.stimulation * neural[:, None])
-    return denoised, interactions
-
-
-def _likeliest_ridge(variances: NDArray, spectrum: NDArray) -> float:
-    ridges = _NOISE_RATIOS * variances.mean()
-    expected = variances + ridges[:, None]
-    deviance = np.log(np.mean(spectrum**2 / expected, axis=1)) + np.log(expected).mean(axis=1)
-    return float(ridges[np.argmin(deviance)])
-
-
-def _convolution(times: NDArray, steps: NDArray) -> sparse.csr_array:
-    width = round(RESPONSE_SECONDS / _NEURAL_STEP_S)
-    columns = np.maximum(np.searchsorted(steps, times)[:, None] - 1 - np.arange(width), 0)
-    weights = impulse_response(times[:, None] - steps[columns]) * _NEURAL_STEP_S
-    rows = np.repeat(np.arange(len(times)), width)
-    shape = (len(times), len(steps))
-    return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), shape=shape)
-
-
-def _stimulated(steps: NDArray, onsets: NDArray, durations: NDArray) -> NDArray:
-    shares = np.zeros(len(steps))
-    for onset, duration in zip(onsets, durations, strict=True):
-        end = onset + (duration or _INSTANT_EVENT_S)
-        half = _NEURAL_STEP_S / 2
-        shares += (np.minimum(steps + half, end) - np.maximum(steps - half, onset)).clip(0)
-    return np.minimum(shares / _NEURAL_STEP_S, 1)
+    return fluctuation
 
 
 def _neural_name(seed: str) -> str:

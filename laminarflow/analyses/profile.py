@@ -18,7 +18,7 @@ PROFILE_COLUMNS = [
 ]
 # Below this ratio of resting signal to noise the data were centred or scaled, or the depth's
 # estimate is unstable, and a percentage of it means nothing.
-_LOWEST_BASELINE_TO_NOISE = 3.0
+LOWEST_BASELINE_TO_NOISE = 3.0
 
 
 def fit_profiles(
@@ -119,7 +119,7 @@ def warn_of_unusable(courses: pd.DataFrame, design: Design) -> None:
 
 
 def _has_resting_signal(names: list[str], fit: GlmFit) -> NDArray:
-    usable = fit.baseline > _LOWEST_BASELINE_TO_NOISE * np.sqrt(fit.innovation_variance)
+    usable = fit.baseline > LOWEST_BASELINE_TO_NOISE * np.sqrt(fit.innovation_variance)
     if not usable.all():
         warn(
             f"No percent signal change for {', '.join(np.array(names)[~usable])}: the resting "

@@ -36,7 +36,7 @@ class Design:
     constants : indices of the runs' constant columns
     keep : (volumes,) bool array
         False where a volume is censored.
-    nuisances : one `Nuisance` per run
+    events, nuisances : each run's events table and `Nuisance`
     """
 
     matrix: NDArray
@@ -46,6 +46,7 @@ class Design:
     n_task_columns: int
     constants: tuple[int, ...]
     keep: NDArray
+    events: tuple[pd.DataFrame | None, ...]
     nuisances: tuple[Nuisance, ...]
 
     @property
@@ -140,6 +141,7 @@ def build_design(
         n_task_columns=n_task_columns,
         constants=tuple(constants),
         keep=np.concatenate([np.asarray(nuisance.keep, dtype=bool) for nuisance in nuisances]),
+        events=tuple(events),
         nuisances=tuple(nuisances),
     )
 

@@ -50,7 +50,7 @@ def fit_series(
     series : the runs' 4D images, on one grid and in the design's order
     contrasts : by name, each ``"a - b"``, ``{column: weight}`` or a weight vector
     mask : the voxels to fit, on any grid; by default all that the scan covers
-    percent : give effects in percent of the resting signal, not in the data's units
+    percent : give effects in percent of the voxel's mean, not in the data's units
     prepare : applied to each 3D volume first, for example a smoother
     scratch : folder for the temporary file, which takes 4 bytes per volume and voxel
     prepared_grid : the grid of the maps, if ``prepare`` moves the volumes to another one
@@ -66,9 +66,10 @@ def fit_series(
         _spool(volumes, voxels, grid, spool)
         for columns, block in _blocks(spool, len(design.keep), len(voxels)):
             fit = model.fit(block)
+            scale = 100 / np.where(fit.means > 0, fit.means, np.nan) if percent else 1
             for row, vector in zip(values, weights.values(), strict=True):
-                found = fit.percent_change(vector) if percent else fit.contrast(vector)
-                row[:, voxels[columns]] = found.effect, found.t
+                found = fit.contrast(vector)
+                row[:, voxels[columns]] = scale * found.effect, found.t
 
     def image(flat: NDArray) -> Image:
         return Image(flat.reshape(grid.shape, order="F"), grid.affine)

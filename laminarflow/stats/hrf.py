@@ -20,6 +20,10 @@ Scaling = Literal["peak", "plateau"]
 RESPONSE_SECONDS = 32.0
 _PEAK_DELAY, _UNDERSHOOT_DELAY, _UNDERSHOOT_RATIO = 6.0, 16.0, 1 / 6
 _TIME_STEP, _DISPERSION_STEP = 0.1, 0.01
+_SPLINE_STEP = 4.0
+
+SPLINE_LAGS = np.arange(1, 7) * _SPLINE_STEP
+"""Where the splines of `spline_basis` peak, in seconds; the last ends with the response."""
 
 
 def impulse_response(lag: ArrayLike, dispersion: float = 1.0) -> NDArray:
@@ -62,6 +66,12 @@ def response_basis(
         wider = event_response(times, onsets, durations, 1 + _DISPERSION_STEP)
         columns.append((response - wider) / _DISPERSION_STEP)
     return np.column_stack(columns)
+
+
+def spline_basis(times: NDArray, moments: NDArray) -> NDArray:
+    """Return cubic B-splines, shape (times, 6), that fit any smooth response to ``moments``."""
+    steps = np.abs(times[:, None, None] - moments[:, None] - SPLINE_LAGS) / _SPLINE_STEP
+    return ((2 - steps).clip(0) ** 3 - 4 * (1 - steps).clip(0) ** 3).sum(axis=1) / 6
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The ``[depth_gppi]`` section. Defaults are those of Sharoh et al. (2019)."""
+"""The ``[depth_gppi]`` section. Defaults follow Sharoh et al. (2019), but for flexible responses."""
 
 from typing import Annotated, Any, Literal
 
@@ -37,6 +37,12 @@ class DepthGppiSettings(ProfileSettings):
         False,
         description="Form the interactions from the seed's estimated neural activity, in place of "
         "binary vectors. Use it for event-related designs.",
+    )
+    flexible_responses: bool = Field(
+        True,
+        description="In the gPPI models, also fit each condition's mean response in a free shape. "
+        "False gives the published model, in which a strong response that is not quite canonical "
+        "passes for an interaction.",
     )
     between_regions: Literal["joint", "separate", "none"] = Field(
         "joint",

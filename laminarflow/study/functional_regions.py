@@ -15,7 +15,7 @@ class FunctionalRegionSettings(Settings):
     within: str | None = Field(
         None,
         description="The region to search, whose place in the analysis this one takes. By default "
-        "the whole brain mask is searched.",
+        "all cortex in the scan is searched.",
     )
     rules: Annotated[list[str], OneOrMore] = Field(
         [],

@@ -2,40 +2,52 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.interpolate import BSpline
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 
-from laminarflow.analyses.gppi import fit_gppi
+from laminarflow.analyses.gppi import as_percent, fit_gppi
 from laminarflow.analyses.gppi_terms import SeedTerms
 from laminarflow.errors import InputError, collect_warnings
-from laminarflow.simulate.signals import autocorrelated, convolve, event_response
+from laminarflow.simulate.signals import autocorrelated, event_response
 from laminarflow.stats.design import build_design
 from laminarflow.stats.glm import fit_glm
 from laminarflow.stats.group import one_sample_t
+from support import gppi_simulations as simulations
 from support.task_runs import ar1_covariance, blocks, nuisance
 
 TR = 2.0
 CONTRAST = {"a - b": "a - b"}
 
 
-def evoked(events, name, n_volumes, **shape):
-    """The simulator's response, whose shape differs from the model's."""
-    own = events[events["trial_type"] == name]
-    return event_response(own["onset"], own["duration"], np.arange(n_volumes) * TR, **shape)
-
-
 def pair(table, seed, target):
     return table.set_index(["seed", "target"]).loc[seed, target]
 
 
+def splines(design):
+    """SciPy's cubic B-splines, 4 to 24 s after each condition's onsets and offsets."""
+    spline = BSpline.basis_element([-8, -4, 0, 4, 8], extrapolate=False)
+    runs = []
+    for events, run in zip(design.events, design.nuisances, strict=True):
+        lags = [
+            run.frame_times[:, None] - edge.to_numpy() - peak
+            for _, own in events.groupby("trial_type")
+            for edge in (own["onset"], own["onset"] + own["duration"])
+            for peak in range(4, 25, 4)
+        ]
+        runs.append(np.column_stack([np.nansum(spline(lag), axis=1) for lag in lags]))
+    return np.vstack(runs)
+
+
+@pytest.mark.parametrize("flexible", [False, True])
 @pytest.mark.parametrize("noise", ["ols", "ar1"])
-def test_estimates_match_statsmodels_on_a_design_written_out_by_hand(noise):
+def test_estimates_match_statsmodels_on_a_design_written_out_by_hand(noise, flexible):
     rng = np.random.default_rng(0)
     runs = [nuisance(120, TR, rng, 2, censored=[7, 8, 60]), nuisance(100, TR, rng, 2)]
-    events = [blocks(["a", "b", "c"], len(run.keep), TR) for run in runs]
+    events = [blocks(["a", "b", "c"], len(run.keep), TR, 26.5, 7.2) for run in runs]
     design = build_design(events, runs, "time+dispersion")
     values = 100 + autocorrelated(rng, (220, 3), 0.4) @ rng.uniform(size=(3, 3))
     table = pd.DataFrame(values, columns=["deep", "middle", "top"])
-    result = fit_gppi([table[:120], table[120:]], design, CONTRAST, noise=noise)
+    result = fit_gppi([table[:120], table[120:]], design, CONTRAST, noise=noise, flexible=flexible)
     assert len(result) == 6
     for row in result.itertuples():
         seed, target = table[row.seed].to_numpy(), table[row.target].to_numpy()
@@ -44,8 +56,10 @@ def test_estimates_match_statsmodels_on_a_design_written_out_by_hand(noise):
             confounds = sm.add_constant(run.regressors.to_numpy())[run.keep]
             detrended[rows][run.keep] = sm.OLS(seed[rows][run.keep], confounds).fit().resid
         vectors = np.abs(design.matrix[:, :3]) > 1e-4
-        matrix = np.column_stack([detrended[:, None] * vectors, seed, design.matrix])[design.keep]
-        rho = fit_glm(target, SeedTerms(design).design_with({"s": seed}), noise).rho[0]
+        columns = [detrended[:, None] * vectors, seed, design.matrix, splines(design)]
+        matrix = np.column_stack(columns if flexible else columns[:-1])[design.keep]
+        extended = SeedTerms(design, flexible=flexible).design_with({"s": seed})
+        rho = fit_glm(target, extended, noise).rho[0]
         peer = sm.GLS(target[design.keep], matrix, ar1_covariance(design, rho)).fit()
         test = peer.t_test(np.r_[1, -1, np.zeros(matrix.shape[1] - 2)])
         expected = [test.effect.item(), test.tvalue.item(), test.pvalue.item(), test.df_denom]
@@ -65,73 +79,78 @@ def test_a_change_of_slope_is_recovered_with_its_size():
     assert pair(result, "x", "other")["p"] > 0.01
 
 
-def null_effects(rng, n_participants, n_targets, deconvolve=False):
-    """Unequal task responses, a response shape of each one's own, shared noise, no interaction."""
-    effects = []
-    for _ in range(n_participants):
-        events = blocks(["a", "b"], 200, TR, duration=20, rest=20, rng=rng)
-        shape = {"peak_s": rng.uniform(4.5, 6.0)}
-        a, b = (evoked(events, name, 200, **shape) for name in "ab")
-        shared = autocorrelated(rng, 200, 0.5)
-        seed = 2 * a + b + shared + 0.7 * autocorrelated(rng, 200, 0.2)
-        targets = (a + 2.5 * b + shared)[:, None] + 0.7 * autocorrelated(rng, (200, n_targets), 0.2)
-        design = build_design([events], [nuisance(200, TR)], "time+dispersion")
-        terms = SeedTerms(design, events=[events] if deconvolve else None)
-        contrast = {"s x a (interaction)": 1, "s x b (interaction)": -1}
-        effects.append(fit_glm(targets, terms.design_with({"s": seed})).contrast(contrast).effect)
-    return np.array(effects)
-
-
 @pytest.mark.slow
 def test_the_group_test_holds_its_level_without_an_interaction():
     rng = np.random.default_rng(2)
-    p = [one_sample_t(null_effects(rng, 10, 1)).p[0] for _ in range(600)]
-    print(f"rejected {np.mean(np.array(p) < 0.05):.1%} of 600 null studies")
-    assert 0.03 <= np.mean(np.array(p) < 0.05) <= 0.07
+    models = simulations.models(rng, simulations.block_schedule, 1200)
+    effects = simulations.pair_effects(rng, models, simulations.block_pair, strength=3, transient=1)
+    assert 0.03 <= simulations.rejection_rate(rng, effects) <= 0.07
 
 
-def event_related(rng, gain_in_a):
-    """Brief events, during which a neural coupling changes, seen through the response."""
-    dt, n_volumes = 0.5, 300
-    onsets = np.cumsum(rng.choice([3.0, 4.0, 6.0], 200))
-    onsets = onsets[onsets < n_volumes * TR - 10]
-    names = rng.choice(["a", "b"], len(onsets), p=[0.65, 0.35])
-    events = pd.DataFrame({"onset": onsets, "duration": 2.0, "trial_type": names})
-    lag = np.arange(0, n_volumes * TR, dt)[:, None] - onsets
-    a, b = (((lag >= 0) & (lag < 2))[:, names == name].any(axis=1) for name in "ab")
-    seed = 2.0 * a + b + 2 * autocorrelated(rng, len(a), 0.5)
-    target = (0.6 + gain_in_a * a) * seed + b + autocorrelated(rng, len(a), 0.5)
-    bold = convolve(np.column_stack([seed, target]), dt)[:: round(TR / dt)]
-    bold += 0.2 * rng.standard_normal(bold.shape)
-    design = build_design([events], [nuisance(n_volumes, TR)], "time+dispersion")
-    return [pd.DataFrame(bold, columns=["x", "y"])], design, [events]
+def test_the_canonical_shape_alone_takes_a_strong_response_for_an_interaction():
+    p = {}
+    for flexible in (True, False):
+        rng = np.random.default_rng(2)
+        models = simulations.models(rng, simulations.block_schedule, 40, flexible=flexible)
+        effects = simulations.pair_effects(rng, models, simulations.block_pair, strength=6)
+        p[flexible] = one_sample_t(effects).p
+    assert p[False] < 1e-4
+    assert p[True] > 0.01
+
+
+def test_flexible_responses_fit_another_shape_at_any_duration():
+    rng = np.random.default_rng(9)
+    events = blocks(["a"], 400, TR, duration=30, rest=21.3)
+    events["duration"] = rng.uniform(1, 40, len(events))
+    times = np.arange(400) * TR
+    response = event_response(events["onset"], events["duration"], times, peak_s=7, undershoot=0.3)
+    response += event_response(events["onset"], 3, times)
+    design = build_design([events], [nuisance(400, TR)], "time+dispersion")
+    canonical = sm.OLS(response, design.matrix).fit()
+    assert sm.OLS(response, SeedTerms(design).design.matrix).fit().ssr < canonical.ssr / 20
+
+
+def test_a_short_run_falls_back_on_the_canonical_shape_and_says_so():
+    design = build_design([blocks(["a", "b"], 45, TR)], [nuisance(45, TR)])
+    with collect_warnings() as warned:
+        assert SeedTerms(design).design.columns == design.columns
+    assert "only the canonical one" in "".join(warned)
+
+
+def test_centred_time_courses_are_not_scaled_to_percent():
+    noise = np.random.default_rng(0).standard_normal(100)
+    table = pd.DataFrame({"V1_depth1": 500 + noise, "V1_depth2": noise - noise.mean() + 1e-9})
+    with collect_warnings() as warned:
+        percent = as_percent(table, np.ones(100, bool))
+    assert percent["V1_depth1"].mean() == pytest.approx(100)
+    assert percent["V1_depth2"].isna().all()
+    assert "V1_depth2" in "".join(warned)
 
 
 def test_deconvolution_finds_a_neural_interaction_that_binary_vectors_miss():
     rng = np.random.default_rng(3)
     neural, binary = [], []
     with collect_warnings() as warned:
-        for _ in range(12):
-            tables, design, events = event_related(rng, gain_in_a=0.8)
-            neural.append(fit_gppi(tables, design, CONTRAST, deconvolve=events)["effect"][0])
-            binary.append(fit_gppi(tables, design, CONTRAST)["effect"][0])
-    print(f"t = {one_sample_t(neural).t:.1f} deconvolved, {one_sample_t(binary).t:.1f} binary")
-    assert one_sample_t(neural).t > 5
-    assert np.mean(neural) == pytest.approx(0.8, rel=0.4)
-    assert one_sample_t(binary).t < one_sample_t(neural).t / 2
+        for _ in range(20):
+            design = simulations.task_design(simulations.rapid_schedule(rng, 300), 300)
+            table = pd.DataFrame(simulations.neural_pair(rng, design, 0.8), columns=["x", "y"])
+            for found, deconvolve in ((neural, True), (binary, False)):
+                fit = fit_gppi([table], design, CONTRAST, seeds=["x"], deconvolve=deconvolve)
+                found.append(fit["effect"][0])
+    deconvolved, plain = one_sample_t(neural), one_sample_t(binary)
+    print(f"deconvolved {deconvolved.mean:.2f}, t = {deconvolved.t:.1f}; binary t = {plain.t:.1f}")
+    assert deconvolved.t > 5
+    assert deconvolved.mean == pytest.approx(0.8, rel=0.4)
+    assert abs(plain.t) < deconvolved.t / 2
     assert any("Turn on deconvolution" in message for message in warned)
 
 
 @pytest.mark.slow
 def test_deconvolution_does_not_take_steady_coupling_for_an_interaction():
     rng = np.random.default_rng(4)
-    effects = []
-    for _ in range(200):
-        tables, design, events = event_related(rng, gain_in_a=0.0)
-        effects.append(
-            fit_gppi(tables, design, CONTRAST, seeds=["x"], deconvolve=events)["effect"][0]
-        )
-    assert one_sample_t(effects).p > 0.01
+    models = simulations.models(rng, simulations.rapid_schedule, 1200, deconvolve=True)
+    effects = simulations.pair_effects(rng, models, simulations.neural_pair)
+    assert 0.03 <= simulations.rejection_rate(rng, effects) <= 0.07
 
 
 def two_regions(rng):
@@ -177,7 +196,7 @@ def test_dead_and_gapped_columns_are_named_and_spare_the_rest(deconvolve):
     events = blocks(["a", "b"], 150, TR, duration=20, rest=30)
     design = build_design([events], [nuisance(150, TR)])
     table = pd.DataFrame(rng.standard_normal((150, 4)), columns=["x", "y", "gap", "dead"])
-    options = {"deconvolve": [events] if deconvolve else None}
+    options = {"deconvolve": deconvolve}
     clean = fit_gppi([table], design, CONTRAST, **options)
     table.loc[10:12, "gap"], table["dead"] = np.nan, 0.0
     with collect_warnings() as warned:

@@ -66,6 +66,29 @@ def test_confounds_remove_a_shared_artefact(run_cli, files):
     )
 
 
+def test_fsl_files_give_the_same_as_a_bids_table(run_cli, files):
+    gppi(run_cli, files)
+    expected = result(files)
+    for name, own in pd.read_csv(files / "events.tsv", sep="\t").groupby("trial_type"):
+        np.savetxt(files / f"{name}.txt", own[["onset", "duration"]].assign(weight=1))
+    assert gppi(run_cli, files, "--events", files / "look.txt", files / "listen.txt").code == 0
+    np.testing.assert_allclose(result(files), expected)
+    assert "listen.txt" in (files / "out.json").read_text()
+
+
+def test_two_runs_events_for_one_table_are_refused(run_cli, files):
+    outcome = gppi(run_cli, files, "--events", files / "events.tsv", files / "events.tsv")
+    assert outcome.code == 2
+    assert "a table for each run" in outcome.err
+
+
+def test_the_published_model_lacks_only_the_free_response_shapes(run_cli, files):
+    gppi(run_cli, files, "--details")
+    flexible = result(files)
+    gppi(run_cli, files, "--details", "--canonical-only")
+    assert set(result(files)["dof"] - flexible["dof"]) == {2 * 12}
+
+
 def test_the_network_is_saved(run_cli, files):
     assert gppi(run_cli, files, "--graph").code == 0
     graph = nx.read_graphml(files / "out_network.graphml")

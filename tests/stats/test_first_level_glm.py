@@ -98,9 +98,10 @@ def test_streamed_maps_equal_the_fit_in_memory(tmp_path, monkeypatch):
     paths = [tmp_path / "1.nii.gz", tmp_path / "2.nii"]
     for path, rows in zip(paths, design.runs, strict=True):
         nib.save(nib.Nifti1Image(data[..., rows], np.eye(4)), path)
-    expected = fit_glm(data.reshape(-1, 200).T, design).percent_change("a - b")
+    expected = fit_glm(data.reshape(-1, 200).T, design).contrast("a - b")
+    percent = 100 * expected.effect / data[..., design.keep].mean(axis=-1).ravel()
     maps = glm_maps.fit_series(paths, design, {"x": "a - b"}, percent=True)["x"]
-    np.testing.assert_allclose(maps.effect.data.ravel(), expected.effect, rtol=1e-5)
+    np.testing.assert_allclose(maps.effect.data.ravel(), percent, rtol=1e-5)
     np.testing.assert_allclose(maps.t.data.ravel(), expected.t, rtol=1e-5)
 
     mask = rng.random((9, 8, 7)) > 0.5

@@ -39,6 +39,7 @@ def init_depth_gppi_wf(participant: Participant, study: StudyFile) -> Workflow:
         "model": settings.task_model(),
         "threshold": settings.condition_threshold,
         "deconvolve": settings.deconvolve,
+        "flexible": settings.flexible_responses,
     }
     pairs = Node(FitGppi(between_regions=settings.between_regions, **model), name="pairs")
 

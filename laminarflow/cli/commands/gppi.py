@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     files = {"type": Path, "nargs": "+"}
     add("tables", metavar="TABLE", help="time courses: a row per volume, a table per run", **files)
     add(
-        "--events", metavar="FILE", required=True, help="the task's events, a file per run", **files
+        "--events",
+        metavar="FILE",
+        required=True,
+        help="the task's events: a file per run or, for one run, an FSL file per condition",
+        **files,
     )
     add("--tr", metavar="S", type=float, required=True, help="repetition time in seconds")
     add(
@@ -83,6 +88,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="form interactions at the neural level, for event-related designs",
     )
     add(
+        "--canonical-only",
+        action="store_true",
+        help="as published, fit no free shape of each condition's response; a strong response "
+        "can then pass for an interaction",
+    )
+    add(
         "--condition-threshold",
         metavar="X",
         type=float,
@@ -104,15 +115,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from laminarflow.analyses.gppi import fit_gppi
-    from laminarflow.io.events import check_events, read_events
     from laminarflow.io.tables import read_timeseries, write_table
     from laminarflow.stats.design import build_design
 
     _check_options(args)
     tables = [read_timeseries(path) for path in args.tables]
-    events = [read_events(path) for path in args.events]
+    events = _events(args, [len(table) * args.tr for table in tables])
     for run, table in enumerate(tables):
-        check_events(events[run], len(table) * args.tr, args.events[run])
         if set(table) != set(tables[0]):
             cause = f"has other columns than {args.tables[0]}"
             raise InputError(args.tables[run], cause, "Give every run the same time courses")
@@ -126,13 +135,16 @@ def run(args: argparse.Namespace) -> None:
         seeds=args.seeds,
         targets=args.targets,
         joint_depths=args.joint_depths,
-        deconvolve=events if args.deconvolve else None,
+        deconvolve=args.deconvolve,
+        flexible=not args.canonical_only,
         threshold=args.condition_threshold,
         noise=args.noise,
         source=args.tables[0],
     )
     columns = pairs.columns.drop("contrast") if args.details else pairs.columns[:5]
+    args.output.parent.mkdir(parents=True, exist_ok=True)
     print(write_table(args.output, pairs[columns]))
+    _write_sidecar(args, baseline)
     if args.graph:
         _save_graph(pairs.assign(significant=pairs["p"] <= 0.01), args.output)
 
@@ -146,13 +158,51 @@ def _check_options(args: argparse.Namespace) -> None:
     if not 0 < args.condition_threshold < 1:
         cause = f"is {args.condition_threshold:g}"
         raise InputError("--condition-threshold", cause, "Give a value between 0 and 1")
-    for flag, paths in (("--events", args.events), ("--confounds", args.confounds)):
+    per_run = {"--events": args.events * (len(args.tables) > 1), "--confounds": args.confounds}
+    for flag, paths in per_run.items():
         if paths and len(paths) != len(args.tables):
             cause = f"names {len(paths)} files for {len(args.tables)} tables"
             raise InputError(flag, cause, "Give one for each table, in the same order")
-    inputs = [*args.tables, *args.events, *(args.confounds or [])]
-    if args.output.resolve() in {path.resolve() for path in inputs}:
+    if args.output.suffix.lower() not in (".tsv", ".txt") or args.output.is_dir():
+        raise InputError(args.output, "is not the name of a table", "Give a file ending in .tsv")
+    if args.output.resolve() in {path.resolve() for path in _sources(args)}:
         raise InputError(args.output, "is also an input", "Choose another name for the output")
+
+
+def _sources(args: argparse.Namespace) -> list[Path]:
+    return [*args.tables, *args.events, *(args.confounds or [])]
+
+
+def _events(args: argparse.Namespace, run_seconds: list[float]) -> "list[pd.DataFrame]":
+    import pandas as pd
+
+    from laminarflow.io.events import check_events, read_events
+
+    events = [read_events(path) for path in args.events]
+    for table, seconds, path in zip(events, cycle(run_seconds), args.events):
+        check_events(table, seconds, path)
+    if len(events) == len(run_seconds):
+        return events
+    names = [name for table in events for name in table["trial_type"].unique()]
+    if len(names) > len(set(names)):
+        cause = f"names {len(events)} files with the same conditions for one table"
+        raise InputError("--events", cause, "Give a table for each run, in the same order")
+    return [pd.concat(events, ignore_index=True)]
+
+
+def _write_sidecar(args: argparse.Namespace, baseline: list[str]) -> None:
+    from laminarflow import __version__
+    from laminarflow.io.files import write_json
+
+    model = ("tr", "contrast", "high_pass", "derivatives", "noise")
+    terms = ("deconvolve", "canonical_only", "condition_threshold", "joint_depths")
+    parameters = {name: getattr(args, name) for name in (*model, *terms)}
+    sidecar = {
+        "GeneratedBy": f"laminarflow {__version__}",
+        "Sources": _sources(args),
+        "Parameters": parameters | {"baseline": baseline},
+    }
+    write_json(args.output.with_suffix(".json"), sidecar)
 
 
 def _baseline(args: argparse.Namespace) -> list[str]:
