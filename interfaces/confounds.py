@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.functional.cleaning import Cleaning, RunNoise, model_noise, summarise_run
@@ -12,6 +11,7 @@ from laminarflow.functional.frames import Frames, RunningMean
 from laminarflow.functional.partial_f import physiology_f_tests
 from laminarflow.functional.signals import tsnr_by_depth
 from laminarflow.functional.timing import Timing
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_labels, read_mask, write_image
 from laminarflow.io.names import build_name
@@ -68,7 +68,7 @@ class ModelNoise(Step):
         )
         voxels = tuple(noise.signals.sample_voxels.T)
         self.show(
-            f"Motion and carpet plot, {_run_label(inputs.entities)}",
+            "Motion and carpet plot",
             plot_run(
                 noise.confounds,
                 noise.nuisance,
@@ -118,7 +118,7 @@ class ModelNoise(Step):
         path = write_table(self.path("retroicor.tsv"), tests)
         self.publish(path, "stats", role="retroicor", desc="retroicor")
         self.show(
-            f"Physiological regressors, {_run_label(self.inputs.entities)}",
+            "Physiological regressors",
             table=tests,
             text="Partial F-tests over brain voxels. Regressors that explain nothing are "
             "significant in about 5% of voxels; then check the recording's StartTime.",

@@ -17,6 +17,7 @@ FEWEST_VOLUMES = 8
 MOST_COMPONENTS = 6
 ITERATIONS = 12
 GROUP = 8
+QUIET_LIMIT = 1.3  # unrest, over that of the quietest quarter, at which a landmark counts half
 
 
 def activation_steps(landmarks: Landmarks, values: Array) -> Array:
@@ -72,7 +73,8 @@ def _fit_where_quiet(landmarks: Landmarks, patterns: Array, seen: Array) -> Arra
         unexplained = sum(landmarks.residuals(image, weights) ** 2 for image in images)
         unrest = landmarks.sum_nearby(seen * unexplained) / density
         quiet = max(float(np.percentile(unrest[seen > 0], 25)), 1e-12 * float(unrest.max()), 1e-30)
-        weights = seen * (quiet / (quiet + unrest)) ** 3
+        # A steep cut: the faint fringe of a response lies on the borders that weigh most.
+        weights = seen / (1 + np.minimum(unrest / (QUIET_LIMIT * quiet), 1e3) ** 6)
         sensitivity = landmarks.sensitivity(landmarks.values, weights)
         steps += [landmarks.step(image, weights, sensitivity) for image in images]
     return steps

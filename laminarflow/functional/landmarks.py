@@ -101,10 +101,10 @@ class Landmarks:
         return sensitivity @ ((weights * self.residuals(values, weights)) @ self._smooth_jacobian)
 
     def sum_nearby(self, values: Array) -> Array:
-        """For each landmark, a Gaussian-weighted sum of `values` within about two voxels."""
+        """For each landmark, a Gaussian-weighted sum of `values` over it and its neighbours."""
         volume = np.zeros(self._grid.shape, np.float32, order="F")
         volume[self._voxels] = values
-        return blur(volume, 1.0)[self._voxels]
+        return blur(volume, 0.7)[self._voxels]
 
     def step_length(self, step: Array) -> float:
         """How far a step moves a typical landmark, in mm."""
@@ -144,7 +144,11 @@ def _world_gradient(data: Array, grid: Grid, voxels: Array) -> Array:
     flat = np.ravel_multi_index(tuple(voxels.T), data.shape, order="F")
     slopes = [
         slope.ravel()[flat]
-        for slope in (slices @ along_i.T, along_j @ slices, along_k @ slices.reshape(len(slices), -1))
+        for slope in (
+            slices @ along_i.T,
+            along_j @ slices,
+            along_k @ slices.reshape(len(slices), -1),
+        )
     ]
     return np.column_stack(slopes) @ np.linalg.inv(grid.affine[:3, :3])
 

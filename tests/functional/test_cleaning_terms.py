@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 from nilearn.interfaces.fmriprep import load_confounds
-from scipy import ndimage, signal
-from support.moving_slab import textured_slab, write_series
 
 from laminarflow.errors import InputError
 from laminarflow.functional.cleaning import Cleaning, model_noise
@@ -20,6 +18,7 @@ from laminarflow.functional.timing import SliceTiming, Timing
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import read_image
 from laminarflow.io.tables import write_table
+from support.moving_slab import textured_slab, write_series
 
 GRID = Grid((10, 10, 6), np.eye(4))
 BRAIN = np.ones(GRID.shape, bool)
@@ -89,7 +88,9 @@ def test_the_gaussian_line_equals_a_weighted_fit_at_each_volume():
     times, values = np.arange(80) * 2.0, np.random.default_rng(0).normal(size=80).cumsum()
     nuisance = Nuisance(2.0, times, pd.DataFrame(index=range(80)), np.ones(80, bool), 20.0)
     weights = np.exp(-0.25 * ((times[:, None] - times) / 20) ** 2)
-    trend = np.array([np.polyfit(times - t, values, 1, w=w)[1] for t, w in zip(times, weights, strict=True)])
+    trend = np.array(
+        [np.polyfit(times - t, values, 1, w=w)[1] for t, w in zip(times, weights, strict=True)]
+    )
     np.testing.assert_allclose(nuisance.filter(values), values - trend + trend.mean(), atol=1e-9)
 
 
@@ -136,7 +137,9 @@ def noise_model(tmp_path, n_volumes=80, tissues=None, **cleaning):
     motion.loc[30:, "trans_x"] += 0.8
     shared = rng.normal(0, 10, (n_volumes, 1, 1, 1)) * (np.arange(6) < 2)
     frames = frames_of(tmp_path, 500 + shared, noise=3)
-    return model_noise(frames, Timing(2.0, n_volumes), motion, BRAIN, Cleaning(**cleaning), tissues), shared[:, 0, 0, 0]
+    return model_noise(
+        frames, Timing(2.0, n_volumes), motion, BRAIN, Cleaning(**cleaning), tissues
+    ), shared[:, 0, 0, 0]
 
 
 def test_nilearn_reads_the_table_as_one_of_fmripreps(tmp_path):
@@ -158,7 +161,9 @@ def test_nilearn_reads_the_table_as_one_of_fmripreps(tmp_path):
 
 
 def test_the_gaussian_high_pass_replaces_the_cosines(tmp_path):
-    nuisance = noise_model(tmp_path, high_pass="gaussian", high_pass_seconds=100, motion_terms=0)[0].nuisance
+    nuisance = noise_model(tmp_path, high_pass="gaussian", high_pass_seconds=100, motion_terms=0)[
+        0
+    ].nuisance
     assert (nuisance.highpass_sigma, nuisance.regressors.shape[1]) == (50, 0)
 
 

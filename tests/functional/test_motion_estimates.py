@@ -4,6 +4,14 @@ import numba
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+
+from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
+from laminarflow.functional import frames as frames_module
+from laminarflow.functional.frames import Frames
+from laminarflow.functional.motion import estimate_motion
+from laminarflow.functional.runs import link_interleaved, link_runs
+from laminarflow.io.grids import Grid, Image
+from laminarflow.io.images import read_image
 from support.moving_slab import (
     activated_slab_series,
     displacement_errors,
@@ -14,14 +22,6 @@ from support.moving_slab import (
     textured_slab,
     write_series,
 )
-
-from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
-from laminarflow.functional import frames as frames_module
-from laminarflow.functional.frames import Frames
-from laminarflow.functional.motion import estimate_motion
-from laminarflow.functional.runs import link_interleaved, link_runs
-from laminarflow.io.grids import Grid, Image
-from laminarflow.io.images import read_image
 
 HEAD = textured_slab((48, 48, 22))
 GRID = inner_grid(HEAD.grid, (4, 4, 5))
@@ -70,7 +70,11 @@ def test_activation_that_mimics_a_shift_does_not_bias_the_estimate(tmp_path, mon
 def test_a_thin_slab_is_aligned_within_its_plane(tmp_path, n_slices):
     grid = Grid((40, 40, n_slices), GRID.affine)
     across, along, normal = (grid.affine[:3, :3] / grid.voxel_size).T
-    moved = move(grid, 0.9 * across - 0.5 * along, Rotation.from_rotvec(1.5 * normal, degrees=True).as_euler("xyz", degrees=True))
+    moved = move(
+        grid,
+        0.9 * across - 0.5 * along,
+        Rotation.from_rotvec(1.5 * normal, degrees=True).as_euler("xyz", degrees=True),
+    )
     moves = [np.eye(4), moved, np.eye(4), moved]
     with pytest.warns(LaminarflowWarning, match="within their plane"):
         motion = estimate(tmp_path / "a.nii", [scan(HEAD, m, grid) for m in moves], grid, noise=10)
@@ -112,7 +116,9 @@ def test_a_repositioned_session_with_other_axes_and_shading_is_linked(tmp_path):
     shading = np.linspace(1.5, 2.5, 40)[:, None]
     moves = position @ random_moves(GRID, 5, mm=0.3, degrees=0.3)
     first = estimate(tmp_path / "a.nii", [scan(HEAD, np.eye(4), GRID)] * 5)
-    second = estimate(tmp_path / "b.nii", [shading * scan(HEAD, m, grid) for m in moves], grid, seed=1)
+    second = estimate(
+        tmp_path / "b.nii", [shading * scan(HEAD, m, grid) for m in moves], grid, seed=1
+    )
     assert displacement_errors(link_runs([first, second])[1], moves, POINTS).max() < 0.03
 
 

@@ -7,12 +7,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from laminarflow.workflows.confounds import init_confounds_wf
-from laminarflow.workflows.motion import init_motion_wf
 
 from laminarflow.errors import InputError
 from laminarflow.functional.nuisance import Nuisance
 from laminarflow.functional.rigid import MOTION_COLUMNS
+from laminarflow.workflows.confounds import init_confounds_wf
+from laminarflow.workflows.motion import init_motion_wf
 from support.motion_stages import add_run, read_participant, run_stages
 from support.moving_slab import inner_grid, move, random_moves, scan, textured_slab, write_series
 
@@ -66,7 +66,7 @@ def test_raw_runs_become_aligned_series_with_their_noise_models(tmp_path):
     by_depth = read_tsv(result.quality.by_depth).query("run == 'task-a_run-1'")
     assert by_depth["median"].dropna().between(55, 85).all()
     titles = {exhibit.title for record in result.records for exhibit in record.exhibits}
-    assert {"Temporal SNR", "Physiological regressors, task-a_run-1"} <= titles
+    assert {"Temporal SNR", "Motion and carpet plot", "Physiological regressors"} <= titles
 
 
 def supply(folder, volumes, confounds=None, sidecar=None):

@@ -2,10 +2,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from support.moving_slab import inner_grid, move, scan, textured_slab, write_series
 
 from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
+from support.moving_slab import inner_grid, move, scan, textured_slab, write_series
 
 HEAD = textured_slab((40, 40, 20))
 GRID = inner_grid(HEAD.grid, (4, 4, 4))
@@ -29,7 +29,9 @@ def test_writes_the_series_and_its_motion_in_world_units(run_cli, series, tmp_pa
     np.testing.assert_allclose(image.affine, GRID.affine, atol=1e-5)
     assert image.header.get_zooms()[3] == 2.5
     expected = np.array([[0] * 6, [0.5, -0.3, 0.2, *np.radians([1, -0.5, 0.8])], [*LIFT, 0, 0, 0]])
-    np.testing.assert_allclose(table[["trans_x", "trans_y", "trans_z"]], expected[:, :3], atol=0.005)
+    np.testing.assert_allclose(
+        table[["trans_x", "trans_y", "trans_z"]], expected[:, :3], atol=0.005
+    )
     np.testing.assert_allclose(table[["rot_x", "rot_y", "rot_z"]], expected[:, 3:], atol=3e-4)
     assert table["framewise_displacement"][1] == pytest.approx(1 + 50 * np.radians(2.3), abs=0.03)
     assert np.abs(image.get_fdata() - STILL[..., None])[3:-3, 3:-3, 3:-4].max() < 10
@@ -53,7 +55,9 @@ def test_several_runs_take_the_position_of_the_chosen_volume(run_cli, series, tm
 
 def test_a_mask_chooses_what_to_follow(run_cli, tmp_path):
     inside = np.broadcast_to(np.arange(32)[:, None, None] < 12, GRID.shape)
-    moved = np.where(np.roll(inside, 3, axis=0) | inside, scan(HEAD, move(GRID, (0, 0.4, 0)), GRID), STILL)
+    moved = np.where(
+        np.roll(inside, 3, axis=0) | inside, scan(HEAD, move(GRID, (0, 0.4, 0)), GRID), STILL
+    )
     series = write_series(tmp_path / "raw.nii", [STILL, moved], GRID, noise=5)
     mask = write_image(tmp_path / "mask.nii", Image(inside, GRID.affine))
     run_cli("realign", series, "-o", tmp_path / "out", "--mask", mask)

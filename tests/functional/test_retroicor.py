@@ -43,7 +43,9 @@ def test_beats_are_found_despite_second_peaks_and_drift(kind, interval):
     wave = wave * (1 + 0.4 * np.sin(CLOCK / 9)) + np.sin(CLOCK) + rng.normal(0, 0.02, len(CLOCK))
     found = heartbeats(Trace(-wave if kind == "inverted ecg" else wave, 100, 0))
     inner = beats[(beats > 3) & (beats < 117)]
-    np.testing.assert_allclose(found[(found > inner[0] - 0.2) & (found < inner[-1] + 0.2)], inner, atol=0.025 * interval)
+    np.testing.assert_allclose(
+        found[(found > inner[0] - 0.2) & (found < inner[-1] + 0.2)], inner, atol=0.025 * interval
+    )
 
 
 def test_cardiac_phase_is_linear_between_beats_and_unknown_in_a_gap():
@@ -100,7 +102,9 @@ def test_real_recordings_explain_their_own_noise_and_no_other(data_dir):
 
 def test_partial_f_equals_statsmodels():
     data, tested, others = np.split(np.random.default_rng(0).normal(size=(40, 8)), [1, 4], axis=1)
-    expected, _, _ = sm.OLS(data, np.hstack([tested, others])).fit().compare_f_test(sm.OLS(data, others).fit())
+    expected, _, _ = (
+        sm.OLS(data, np.hstack([tested, others])).fit().compare_f_test(sm.OLS(data, others).fit())
+    )
     f, df1, df2 = partial_f(data, tested, others)
     assert (f[0], df1, df2) == (pytest.approx(expected), 3, 33)
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from support.moving_slab import move
 
 from laminarflow.functional.splines import Spline
 from laminarflow.io.grids import Grid
+from support.moving_slab import move
 
 DATA = np.random.default_rng(0).normal(100, 20, (17, 20, 15)).astype(np.float32)
 
@@ -13,7 +13,9 @@ DATA = np.random.default_rng(0).normal(100, 20, (17, 20, 15)).astype(np.float32)
 def test_values_equal_scipys_up_to_the_outer_faces(order):
     points = np.random.default_rng(1).uniform(-0.5, np.array(DATA.shape) - 0.5, (2000, 3))
     expected = ndimage.map_coordinates(DATA, points.T, order=order, mode="reflect")
-    np.testing.assert_allclose(Spline(DATA, order).at_points(points, np.eye(4)), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        Spline(DATA, order).at_points(points, np.eye(4)), expected, atol=1e-3
+    )
 
 
 def test_a_grid_is_nan_exactly_beyond_the_outer_faces():
