@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS=1 \
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test test-slow lint typecheck nighres benchmarks reference
+.PHONY: install demo test test-slow lint typecheck nighres benchmarks reference pins
 
 install: $(VENV)/.installed
 
@@ -45,3 +45,9 @@ nighres:
 
 benchmarks: $(VENV)/.installed-dev
 	for script in tests/benchmarks/bench_*.py; do $(BIN)/python $$script || exit; done
+
+reference: install
+	$(BIN)/python scripts/write_reference.py
+
+pins: install
+	$(BIN)/python scripts/pin_requirements.py > docker/requirements.txt

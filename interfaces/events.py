@@ -1,11 +1,12 @@
 """The runs' events as clean tables."""
 
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.tables import write_table
 
 
@@ -27,7 +28,7 @@ class WriteEvents(Step):
     trivial = True
 
     def compute(self) -> dict[str, Any]:
-        files = []
+        files: list[Path] = []
         for entities, columns in zip(self.inputs.run_entities, self.inputs.tables, strict=True):
             path = write_table(self.path(f"events-{len(files)}.tsv"), pd.DataFrame(dict(columns)))
             files.append(self.publish(path, "events", role="events", **entities))

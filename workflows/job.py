@@ -6,14 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from laminarflow.workflows.fingerprint import (
-    Fingerprint,
-    altered_outputs,
-    differences,
-    external_files,
-    fingerprint,
-)
-from laminarflow.workflows.graphs import add_publication
 from nipype import Workflow
 
 from laminarflow.errors import InputError
@@ -23,6 +15,14 @@ from laminarflow.io.files import plain, read_json
 from laminarflow.io.lineage import file_uri
 from laminarflow.io.outputs import FORMAT_VERSION, read_manifest
 from laminarflow.study.schema import SHARED_DEFAULTS, StudyFile, section_of
+from laminarflow.workflows.fingerprint import (
+    Fingerprint,
+    altered_outputs,
+    differences,
+    external_files,
+    fingerprint,
+)
+from laminarflow.workflows.graphs import add_publication
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Task:
     @cached_property
     def inputs(self) -> dict[str, str]:
         """The checksum of every file that it reads, by URI."""
-        paths = [*external_files(self.workflow), *self.other_inputs]
+        paths = [*map(Path, external_files(self.workflow)), *self.other_inputs]
         return {file_uri(p, self.job.bids_dir, self.job.out_dir): checksum(p) for p in paths}
 
     def reasons_to_run(self) -> dict[str, str]:

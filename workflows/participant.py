@@ -1,6 +1,13 @@
 """One participant's graph: the shared stages, then each study."""
 
+from nipype import IdentityInterface, Node, Workflow
+
+from laminarflow.errors import Findings
 from laminarflow.interfaces.events import WriteEvents
+from laminarflow.io.participants import Participant
+from laminarflow.regions.resolve import check_regions
+from laminarflow.study.regions import regions_need_mni
+from laminarflow.study.schema import StudyFile, section_of
 from laminarflow.workflows.anatomy import init_anatomy_wf
 from laminarflow.workflows.confounds import init_confounds_wf
 from laminarflow.workflows.depth import init_depth_wf
@@ -9,13 +16,6 @@ from laminarflow.workflows.motion import init_motion_wf
 from laminarflow.workflows.regions import init_regions_wf
 from laminarflow.workflows.registration import init_registration_wf
 from laminarflow.workflows.registry import study_graph
-from nipype import IdentityInterface, Node, Workflow
-
-from laminarflow.errors import Findings
-from laminarflow.io.participants import Participant
-from laminarflow.regions.resolve import check_regions
-from laminarflow.study.regions import regions_need_mni
-from laminarflow.study.schema import StudyFile, section_of
 
 
 def regrouped(participant: Participant, study: StudyFile) -> Participant:
@@ -39,7 +39,7 @@ def init_participant_wf(participant: Participant, study: StudyFile) -> Workflow:
         "events": init_events_wf,
         "motion": next((g.motion for g in graphs.values() if g.motion), init_motion_wf),
         "anatomy": init_anatomy_wf,
-        "registration": lambda *given: init_registration_wf(*given, to_mni),
+        "registration": lambda who, settings: init_registration_wf(who, settings, to_mni),
         "depth": init_depth_wf,
         "regions": init_regions_wf,
         "confounds": init_confounds_wf,

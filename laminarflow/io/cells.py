@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ class Row:
 
 def read_rows(path: PathLike) -> list[Row]:
     """The rows that hold anything, with their line numbers; cells are stripped of padding."""
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path))  # macOS may store é as e and an accent
     separator = _separator(text)
     if text.count(separator) + text.count("\n") > MAX_TABLE_CELLS:
         raise InputError(

@@ -115,7 +115,8 @@ class Dataset:
     def _run(self, scan: Scan) -> Run:
         entities = {key: value for key, value in scan.entities.items() if key in RUN_ENTITIES}
         findings = Findings()
-        events, event_files = no_events(), []
+        events = no_events()
+        event_files: list[Path] = []
         with findings.check():
             events, event_files = self._events(scan)
         with findings.check():

@@ -106,7 +106,16 @@ def _cleaned(events: pd.DataFrame, path: PathLike) -> pd.DataFrame:
         raise InputError(path, "has a negative duration", "Give durations of 0 s or more")
     # A spreadsheet or pandas turns the condition 1 into 1.0.
     names = [re.sub(r"^(-?\d+)[.,]0+$", r"\1", name) for name in events["trial_type"]]
+    _warn_of_lookalikes(names, path)
     events["trial_type"] = pd.Series(names, index=events.index, dtype=object)
     first = ["onset", "duration", "trial_type"]
     events = events[first + [name for name in events if name not in first]]
     return events.sort_values(["onset", "trial_type"], kind="stable", ignore_index=True)
+
+
+def _warn_of_lookalikes(names: list[str], path: PathLike) -> None:
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        other = spellings.setdefault(re.sub(r"[\s_]+", "", name.casefold()).rstrip(".,;"), name)
+        if other != name:
+            warn(f"{path}: '{other}' and '{name}' count as two conditions. Is one a slip?")

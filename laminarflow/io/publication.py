@@ -17,7 +17,18 @@ from laminarflow.io.outputs import FORMAT_VERSION, GROUP, SHARED, manifest_path,
 from laminarflow.io.records import Derivative, Record
 
 SUPERSEDED = "superseded"
-_NOT_BIDS = ("*.html", "logs", "figures", GROUP, "work", SUPERSEDED)
+_SUFFIXES_NOT_IN_BIDS = (
+    *("boldmap", "boldref", "chain", "choices", "clips", "depth", "depthmodel", "gppi", "nuisance"),
+    *("profile", "qc", "regions", "relmat", "samples", "statmap", "stats", "timeseries", "timing"),
+    "xfm",
+)
+# BIDS wants a task in every name in func/, but these serve all of a participant's tasks.
+_SUFFIXES_WITHOUT_TASK = ("dseg", "mask", "probseg")
+NOT_BIDS = (
+    *("*.html", "logs", "figures", GROUP, "work", SUPERSEDED),
+    *(f"*_{suffix}.*" for suffix in _SUFFIXES_NOT_IN_BIDS),
+    *(f"**/func/*_{suffix}.*" for suffix in _SUFFIXES_WITHOUT_TASK),
+)
 
 
 def prepare_output_folder(out_dir: Path, bids_dir: Path) -> None:
@@ -31,7 +42,7 @@ def prepare_output_folder(out_dir: Path, bids_dir: Path) -> None:
         "LaminarflowFormatVersion": FORMAT_VERSION,
     }
     write_json(out_dir / "dataset_description.json", description)
-    write_text(out_dir / ".bidsignore", "\n".join(_NOT_BIDS) + "\n")
+    write_text(out_dir / ".bidsignore", "\n".join(NOT_BIDS) + "\n")
 
 
 @dataclass

@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from laminarflow.io.files import atomic_path
 from laminarflow.typing import PathLike
@@ -17,7 +18,7 @@ _STYLE: Any = {
     "axes.titlesize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "legend.frameon": False,
     "text.parse_math": False,  # a $ in a user's name stays a $
     "pdf.fonttype": 42,  # journals ask for embedded TrueType

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import subprocess
 import sys
 
@@ -68,13 +69,15 @@ def test_one_bad_file_stops_only_its_participant(small_study, small_results, tmp
     (tmp_path / "sitecustomize.py").write_text(
         "import os, sys\n"
         "def forbid(event, args):\n"
-        "    if event == 'socket.getaddrinfo' or event == 'socket.connect' and type(args[1]) is tuple:\n"
+        "    connects = event == 'socket.connect' and type(args[1]) is tuple\n"
+        "    if connects or event == 'socket.getaddrinfo':\n"
         f"        open({str(tmp_path / 'called-home')!r}, 'w').close()\n"
         "        raise OSError('no network')\n"
         "sys.addaudithook(forbid)\n"
     )
     before = {path: path.stat().st_mtime_ns for path in bids.rglob("*")}
-    command = ["env", "-u", "NIPYPE_NO_ET", "-u", "NO_ET", f"PYTHONPATH={tmp_path}", *LAMINARFLOW]
+    search = os.pathsep.join([str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])])
+    command = ["env", "-u", "NIPYPE_NO_ET", "-u", "NO_ET", f"PYTHONPATH={search}", *LAMINARFLOW]
     done = subprocess.run([*command, *arguments(bids, out)], capture_output=True, text=True)
 
     assert done.returncode == 1 and "Traceback" not in done.stderr

@@ -10,7 +10,14 @@ from pathlib import Path
 import pytest
 
 from support import slurm_cluster
-from support.small_study import LAMINARFLOW, arguments, copy_study, manifest, numbers
+from support.small_study import (
+    LAMINARFLOW,
+    arguments,
+    check_custom_graph_example,
+    copy_study,
+    manifest,
+    numbers,
+)
 
 pytestmark = pytest.mark.slow
 PATIENCE = 900
@@ -105,3 +112,8 @@ def test_the_job_array_example(small_study, small_results, tmp_path):
         assert time.monotonic() < deadline
         time.sleep(1)
     assert numbers(out, "group") == numbers(small_results, "group")
+
+
+def test_a_custom_graph_from_python(small_study, small_results, tmp_path):
+    check_custom_graph_example(small_study, small_results, tmp_path, "SLURMGraph")
+    assert len(jobs_under(tmp_path)) == 3

@@ -26,6 +26,7 @@ FORMS = {
     "tabs and decimal commas": EVENTS.replace(".", ","),
     "spaces": EVENTS.replace("\t", "  "),
     "other headers": EVENTS.replace("onset", " Onset ").replace("trial_type", "TRIAL TYPE"),
+    "separate accents": EVENTS.replace("é", "e\u0301"),
     "n/a duration": EVENTS.replace("\t0\t", "\tn/a\t"),
     "unsorted": "".join(EVENTS.splitlines(True)[i] for i in (0, 3, 1, 2)),
 }
@@ -44,6 +45,11 @@ def test_every_form_gives_the_same_events(tmp_path, form):
 def test_numeric_conditions_stay_names(tmp_path):
     path = written(tmp_path, "onset\tduration\ttrial_type\n0\t1\t1.0\n2\t1\t02\n4\t1\t0.5\n")
     assert list(read_events(path)["trial_type"]) == ["1", "02", "0.5"]
+
+
+def test_a_condition_spelled_two_ways_is_flagged(tmp_path):
+    with pytest.warns(LaminarflowWarning, match=r"'go' and 'Go\.' count as two"):
+        read_events(written(tmp_path, EVENTS + "30\t1\tGo.\n"))
 
 
 def test_three_column_files_are_named_by_their_stem(tmp_path, data_dir):

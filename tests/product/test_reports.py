@@ -1,5 +1,6 @@
 """Reports and derivatives as other programs see them: a browser and the BIDS validator."""
 
+import re
 import shutil
 
 import pandas as pd
@@ -36,8 +37,8 @@ def test_a_users_markup_stays_text(small_study, tmp_path, run_cli):
             page = chromium.open(out / name)
             assert MARKUP in page.text and "=1+1" in page.text and "script" not in page.tags
             assert all(width for _, width in page.images) and page.requests == []
-    cells = (out / "group/profile/desc-tests_profile.tsv").read_text().split()
-    assert not [cell for cell in cells if cell.startswith("=")]
+    cells = re.split("[\t\n]", (out / "group/profile/desc-tests_profile.tsv").read_text())
+    assert "'=1+1" in cells and not [cell for cell in cells if cell.startswith("=")]
 
 
 def test_derivatives_are_valid_bids_and_a_stray_file_is_not(small_results, tmp_path):

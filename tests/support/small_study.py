@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -58,3 +60,13 @@ def numbers(out, owner):
     """The checksum of each published image and table."""
     files = manifest(out, owner)["Files"]
     return {f["Path"]: f["SHA256"] for f in files if f["Path"].endswith((".nii.gz", ".tsv"))}
+
+
+def check_custom_graph_example(bids, results, out, *plugin):
+    rim = next(bids.glob("derivatives/**/sub-01*rim*.nii.gz"))
+    series = next(results.glob("sub-01/func/*_desc-preproc_bold.nii.gz"))
+    script = Path(__file__).resolve().parents[2] / "examples" / "custom_graph.py"
+    subprocess.run([sys.executable, script, rim, series, out, *plugin], check=True)
+    amplitudes = pd.read_csv(out / "amplitude.tsv", sep="\t", index_col="layer")["percent"]
+    layers = amplitudes[[f"cortex_depth{k}" for k in (1, 2, 3)]]
+    assert list(np.argsort(layers)) == list(np.argsort(PROFILE))
