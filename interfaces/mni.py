@@ -1,13 +1,14 @@
 """Registration to MNI space, and series resampled to it."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
-from laminarflow.interfaces.registration import ANTS_REFERENCE, read_directed
 from nipype.interfaces.base import File, traits
 
 from laminarflow.errors import InputError, warn
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from laminarflow.interfaces.registration import ANTS_REFERENCE, read_directed
 from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import read_header, read_image, read_mask
 from laminarflow.io.tables import write_table
@@ -55,9 +56,8 @@ class RegisterToMni(Step):
             )
         elif not mask:
             from laminarflow.anatomy.brain_mask import strip_skull
-            from laminarflow.anatomy.placement import place_template
 
-            brain = masked(head, strip_skull(head, place_template(head)))
+            brain = masked(head, strip_skull(head))
         alignment = align_to_mni(brain, self.inputs.transform, self.inputs.seed)
         self._report(brain, alignment)
         self.describe(
@@ -152,7 +152,8 @@ class SeriesToMni(Step):
     output_spec = _SeriesOutputs
 
     def compute(self) -> dict[str, Any]:
-        inputs, outputs = self.inputs, []
+        inputs = self.inputs
+        outputs: list[Path] = []
         grid, mask = read_header(inputs.series[0]).grid, read_mask(inputs.brain_mask)
         mask = resample(mask, grid, order=0)
         if not np.any(mask.data):

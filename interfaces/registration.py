@@ -4,16 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.errors import InputError
-from laminarflow.io.grids import Image
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
+from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import read_image, read_labels, read_mask, write_image
 from laminarflow.io.tables import write_table
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.coregistration import Coregistration, Scans, coregister
+from laminarflow.registration.coregistration import Coregistration, coregister
 from laminarflow.registration.itk_files import read_transform, write_affine
+from laminarflow.registration.scans import Scans
 from laminarflow.report.registration import SCORE_LEGEND, plot_rim_over_scan, score_table
 from laminarflow.study.registration import RegistrationSettings
 
@@ -136,14 +137,29 @@ class RegisterFunctional(Step):
         final = result.links[-1].alignment
         # Under trusted headers the picture of the layer borders shows the same contours.
         is_shown = self.inputs.settings.method != "header" or final.score.is_poor
-        if scans.rim_is_functional or not (is_shown or self.given("supplied")):
+        if not (is_shown or self.given("supplied")):
             return
-        # The first of several links is seen in the last, which contains it.
-        for index, link in enumerate(result.links[-2:]):
-            path = self.path(f"contours-{index}.png")
-            figure = plot_rim_over_scan(link.image, scans.rim, link.to_anatomy, path)
-            text = "The anatomy's borders should follow the tissues of the scan beneath them."
-            self.show(f"Registration: {link.name}", figure, text=text, quality=True)
+        anatomy = self._publish_anatomy(scans, result.chain)
+        # The links hold eroded copies, on which the pial border would seem to lie in the air.
+        whole = {i.source: i for i in (scans.reference, scans.t1epi, scans.slab_anatomy) if i}
+        views = [(link.name, whole[link.image.source], link.to_anatomy) for link in result.links]
+        text = "The anatomy's borders should follow the tissues of the scan beneath them."
+        if scans.rim_is_functional and anatomy is not None:
+            views = [(result.links[-1].name, anatomy, Chain.identity())]
+            text = "The cortex drawn on the functional scan should fit the anatomy beneath it."
+        for index, (name, image, to_rim) in enumerate(views):
+            figure = plot_rim_over_scan(image, scans.rim, to_rim, self.path(f"link-{index}.png"))
+            self.show(f"Registration: {name}", figure, text=text, quality=True)
+
+    def _publish_anatomy(self, scans: Scans, func_to_head: Chain) -> Image | None:
+        """Move the anatomy to the functional grid, for the user to flip between the two."""
+        if scans.anatomy is None:
+            return None
+        moved = resample(scans.anatomy, scans.reference.grid, 1, func_to_head.map_points)
+        path = write_image(self.path("anatomy.nii.gz"), moved)
+        metadata = {"SkullStripped": False, "SpatialReference": "orig"}
+        self.publish(path, "T1w", None, "anat", metadata, space="func", desc="registered")
+        return moved
 
     def _describe(self, steps: tuple[str, ...]) -> None:
         settings = self.inputs.settings
@@ -151,13 +167,16 @@ class RegisterFunctional(Step):
             self.describe("A supplied transform aligned the functional scan with the anatomy.")
         elif settings.method == "header" or steps[-1] == "already aligned":
             self.describe("The functional scan and the anatomy were taken as already aligned.")
-        else:
+        elif models := [step for step in steps if step in ("rigid", "affine", "syn")]:
             route = " by way of the anatomical slab" if "slab anatomy" in steps else ""
             self.describe(
                 f"The mean functional image was registered to the anatomy{route} with ANTs "
-                f"({settings.transform}, mutual information; Avants et al., 2011).",
+                f"({models[-1]}, mutual information; Avants et al., 2011).",
                 ANTS_REFERENCE,
             )
+        else:  # ANTs could not improve on its start
+            origin = "a search by cross-correlation" if "search" in steps else f"the {steps[0]}"
+            self.describe(f"The functional scan was placed in the anatomy by {origin}.")
         if "boundary" in steps:
             text = "This was refined rigidly on the white-matter boundary (Greve and Fischl, 2009)"
             if steps[-1].startswith("distortion"):

@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Image, resample
@@ -21,6 +23,19 @@ from laminarflow.registration.chains import Chain
 from laminarflow.registration.itk_files import LPS, read_transform, write_affine
 
 Transform = Literal["rigid", "similarity", "affine", "syn"]
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def repeatable(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run with one BLAS thread: the order of a threaded sum would steer the optimisers apart."""
+
+    @wraps(function)
+    def single_threaded(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with threadpool_limits(1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return single_threaded
 
 
 def import_ants() -> ModuleType:

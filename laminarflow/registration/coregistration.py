@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Grid, Image
+from laminarflow.registration.antspy import repeatable
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.features import rim_as_anatomy, tissue_only
+from laminarflow.registration.doubts import check_alignment, check_rim
+from laminarflow.registration.features import tissue_only
+from laminarflow.registration.scans import Scans
 from laminarflow.registration.scoring import score_alignment
 from laminarflow.registration.within_head import (
     Alignment,
@@ -31,55 +33,6 @@ class Link:
     to_anatomy: Chain
 
 
-@dataclass
-class Scans:
-    """The images of one participant. Only ``reference`` and ``rim`` are always there.
-
-    Attributes
-    ----------
-    reference, brain_mask, t1epi
-        On the functional grid.
-    rim, anatomy, anatomy_mask
-        In anatomical space, unless ``rim_is_functional``.
-    slab_anatomy
-        A T1-like slab from the functional session, besides ``anatomy``.
-    rim_is_functional
-        Whether the rim was drawn on the functional images.
-    """
-
-    reference: Image
-    rim: Image
-    brain_mask: Image | None = None
-    t1epi: Image | None = None
-    anatomy: Image | None = None
-    anatomy_mask: Image | None = None
-    slab_anatomy: Image | None = None
-    rim_is_functional: bool = False
-
-    def __post_init__(self) -> None:
-        # A rim that is not marked as functional still gives itself away by its grid.
-        on_anatomy = self.anatomy is not None and _are_parallel(self.rim.grid, self.anatomy.grid)
-        self.rim_is_functional |= _lies_on(self.rim.grid, self.reference.grid) and not on_anatomy
-
-    @property
-    def has_anatomical_space(self) -> bool:
-        """Whether there is anything to register the functional scan to."""
-        return self.anatomy is not None or not self.rim_is_functional
-
-    @cached_property
-    def sources(self) -> list[Image]:
-        """The masked functional images, the one with more anatomical contrast first."""
-        images = self.t1epi, self.reference
-        return [tissue_only(image, self.brain_mask) for image in images if image is not None]
-
-    @cached_property
-    def target(self) -> Image:
-        """The masked anatomy, or else the rim's tissues in its place."""
-        if self.anatomy is None:
-            return rim_as_anatomy(self.rim)
-        return tissue_only(self.anatomy, self.anatomy_mask)
-
-
 @dataclass(frozen=True)
 class Coregistration:
     """The chain from functional to anatomical points, and the links that it was made from."""
@@ -88,6 +41,7 @@ class Coregistration:
     links: list[Link] = field(default_factory=list)
 
 
+@repeatable
 def coregister(
     scans: Scans,
     settings: RegistrationSettings | None = None,
@@ -111,23 +65,20 @@ def coregister(
     seed : int
     """
     settings = settings or RegistrationSettings()
-    if not scans.has_anatomical_space or _anatomy_is_t1epi(scans):
+    if scans.anatomy_is_t1epi:
         return Coregistration(Chain.identity())
     initial = Chain.identity() if start is None else Chain.from_matrix(start)
-    if supplied is not None:
+    if not scans.has_anatomical_space:
+        result = Coregistration(Chain.identity())
+    elif supplied is not None:
         result = _trust(scans, supplied, "supplied")
     elif settings.method == "header":
         result = _trust(scans, initial, "headers" if start is None else "initial transform")
     else:
         result = _register(scans, settings, start, phase_direction, seed)
-    if result.links and result.links[-1].alignment.score.is_poor:
-        warn(
-            "Poor registration of the functional scan to the anatomy: only "
-            f"{result.links[-1].alignment.score.in_place:.0%} of it is in place, so cortical "
-            "depths may be wrong. Look at the contours. To correct it, align the two in ITK-SNAP "
-            "and name that file as [registration] initial_transform.",
-            severe=True,
-        )
+    if result.links:
+        check_alignment(result.links[-1].alignment, result.links[-1].image, supplied or initial)
+    check_rim(scans, result.chain)
     return result
 
 
@@ -176,7 +127,8 @@ def _routes(
         first = align_intensities(source, slab, None, transform, degrees, seed)
         second = align_intensities(slab, scans.target, None, "rigid", degrees, seed)
         chain = first.chain.then(second.chain)
-        whole = Alignment(chain, score_alignment(source, scans.target, chain), ("slab anatomy",))
+        steps = ("slab anatomy", *(first.steps[1:] or second.steps[1:]))
+        whole = Alignment(chain, score_alignment(source, scans.target, chain), steps)
         yield [
             Link("functional to slab anatomy", source, first, chain),
             Link("slab anatomy to anatomy", slab, second, second.chain),
@@ -194,22 +146,3 @@ def _phase_axes(grid: Grid, choice: str, direction: NDArray | None) -> tuple[int
         return (int(np.abs(direction @ grid.affine[:3, :3] / grid.voxel_size).argmax()),)
     extent = np.array(grid.shape) * grid.voxel_size
     return tuple(axis for axis in range(3) if extent[axis] > 0.4 * extent.max())
-
-
-def _anatomy_is_t1epi(scans: Scans) -> bool:
-    """Whether the anatomy was made from the functional runs themselves."""
-    if scans.t1epi is None or scans.anatomy is None:
-        return False
-    return scans.rim_is_functional and _lies_on(scans.anatomy.grid, scans.t1epi.grid)
-
-
-def _are_parallel(first: Grid, second: Grid) -> bool:
-    cosines = (first.affine[:3, :3] / first.voxel_size).T @ second.affine[:3, :3]
-    return bool(np.sort(np.abs(cosines / second.voxel_size), axis=1)[:, :2].max() < 2e-3)
-
-
-def _lies_on(part: Grid, whole: Grid) -> bool:
-    """Whether ``part`` could be a cropped or upsampled copy of ``whole``."""
-    voxels = whole.to_voxels(part.corners())
-    is_inside = ((voxels > -1.5) & (voxels < np.array(whole.shape) + 0.5)).all()
-    return bool(is_inside) and _are_parallel(part, whole)

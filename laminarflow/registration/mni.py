@@ -113,7 +113,7 @@ def _sample_offsets(voxel_mm: float, functional_mm: float) -> NDArray:
 
 
 def _in_mask(indices: NDArray, mask: NDArray) -> NDArray:
-    inside = ((indices >= 0) & (indices < mask.shape)).all(axis=1)
+    inside = np.asarray(((indices >= 0) & (indices < mask.shape)).all(axis=1))
     inside[inside] = mask[tuple(indices[inside].T)]
     return inside
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from laminarflow.io.grids import Image
-from laminarflow.registration.antspy import register
+from laminarflow.registration.antspy import register, repeatable
 from laminarflow.registration.chains import Chain
 from laminarflow.registration.features import coarsen, isotropic_grid, masked
 from laminarflow.registration.mni import mni_grid, mni_template
@@ -27,6 +27,7 @@ def covers_whole_brain(brain: Image) -> bool:
     return bool(np.ptp(points @ thinnest) > _WHOLE_BRAIN_MM)
 
 
+@repeatable
 def align_to_mni(brain: Image, transform: LinkTransform = "syn", seed: int = 0) -> Alignment:
     """Register a brain to the MNI template with mutual information: affine, then SyN at 2 mm.
 

@@ -31,11 +31,14 @@ class Score:
         Correlation, 0 to 1, of the two images' fine detail.
     overlap : float
         Share of the smaller image that lies inside the other.
+    patches : int
+        How many patches were large enough to be judged.
     """
 
     in_place: float
     correlation: float
     overlap: float
+    patches: int = 0
 
     @property
     def is_poor(self) -> bool:
@@ -63,7 +66,7 @@ def score_alignment(source: Image, target: Image, chain: Chain, voxel_mm: float 
     ours = coarsen(source, voxel_mm, grid).data
     theirs = resample(target, grid, order=1, map_points=chain.map_points, fill=np.nan).data
     shared = np.isfinite(ours) & np.isfinite(theirs)
-    smaller_mm3 = min(_volume_mm3(source), _volume_mm3(target))
+    smaller_mm3 = max(min(_volume_mm3(source), _volume_mm3(target)), voxel_mm**3)
     overlap = min(1.0, float(shared.sum() * voxel_mm**3 / smaller_mm3))
     if shared.sum() < _MIN_VOXELS:
         return Score(0.0, 0.0, overlap)
@@ -76,29 +79,30 @@ def score_alignment(source: Image, target: Image, chain: Chain, voxel_mm: float 
     if not (expected[shared].any() and pattern[shared].any()):
         return Score(0.0, 0.0, overlap)
     correlation = float(np.corrcoef(pattern[shared], expected[shared])[0, 1])
-    return Score(_share_in_place(pattern, expected), correlation, overlap)
+    in_place, patches = _share_in_place(pattern, expected)
+    return Score(in_place, correlation, overlap, patches)
 
 
 def _volume_mm3(image: Image) -> float:
     return float(np.isfinite(image.data).sum() * abs(np.linalg.det(image.affine[:3, :3])))
 
 
-def _share_in_place(pattern: NDArray, expected: NDArray) -> float:
-    """Weigh each patch by its voxels; both arrays have a margin of ``_REACH`` voxels."""
+def _share_in_place(pattern: NDArray, expected: NDArray) -> tuple[float, int]:
+    """Weigh each patch by its voxels, and count them; both arrays have a margin of ``_REACH``."""
     inner = np.array(pattern.shape) - 2 * _REACH
     # A thin slab gets wider patches, so that each still holds enough of the folding pattern.
     side = _PATCH * max(1.0, np.sqrt(_PATCH / 2 / inner.min()))
     edges = [np.linspace(0, n, max(round(n / side), 1) + 1).astype(int) for n in inner]
-    in_place = total = 0
+    in_place = total = patches = 0
     for spans in product(*(pairwise(e) for e in edges)):
         patch = pattern[tuple(slice(a + _REACH, b + _REACH) for a, b in spans)]
         count = int(np.isfinite(patch).sum())
         if count < _MIN_VOXELS:
             continue
         match = _match_by_shift(patch, expected[tuple(slice(a, b + 2 * _REACH) for a, b in spans)])
-        total += count
+        total, patches = total + count, patches + 1
         in_place += count * bool(match[_REACH, _REACH, _REACH] > _NEAR_BEST * match.max() > 0)
-    return in_place / total if total else 0.0
+    return in_place / max(total, 1), patches
 
 
 def _match_by_shift(patch: NDArray, surround: NDArray) -> NDArray:

@@ -51,7 +51,7 @@ def white_surface(rim: Image, grid: Grid, to_rim: Chain, seed: int = 0) -> Surfa
 
     normals = _unit(_outward_gradient(labels, faces, rim) @ np.linalg.inv(rim.affine[:3, :3]))
     tips = from_rim.map_points(rim.grid.to_world(faces + corner) + normals)
-    return Surface(points, _unit(tips - points)).select(normals.any(axis=1))
+    return Surface(points, _unit(tips - points)).select(np.linalg.norm(normals, axis=1) > 0)
 
 
 def _box_around(rim: Image, grid: Grid, to_rim: Chain) -> tuple[slice, ...]:

@@ -13,7 +13,7 @@ from laminarflow.errors import InputError
 from laminarflow.functional.smoothing import smooth
 from laminarflow.io.grids import Image
 from laminarflow.registration import boundary
-from laminarflow.registration.antspy import Transform, register
+from laminarflow.registration.antspy import Transform, register, repeatable
 from laminarflow.registration.chains import Chain
 from laminarflow.registration.features import coarsen, detail, isotropic_grid
 from laminarflow.registration.scoring import Score, score_alignment
@@ -51,6 +51,7 @@ class Alignment:
     distortion_mm: float = 0.0
 
 
+@repeatable
 def align_intensities(
     source: Image,
     target: Image,
@@ -91,6 +92,7 @@ def align_intensities(
     return pair.improve(best, "syn") if transform == "syn" else best
 
 
+@repeatable
 def refine_on_boundary(
     alignment: Alignment,
     source: Image,

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from laminarflow.functional.separable import local_mean
 from laminarflow.io.grids import Image, resample
 from laminarflow.regions.masks import Regions
 from laminarflow.registration.chains import Chain
@@ -19,6 +21,7 @@ SCORE_LEGEND = (
     f"below {POOR_BELOW:.0%} the registration is flagged as poor."
 )
 _CONTOUR_POINTS = 3e6
+_SHADING_MM = 10.0  # Gaussian sigma
 _REGIONS_PER_FIGURE = 5  # as many as there are contour colours
 
 
@@ -45,7 +48,24 @@ def plot_rim_over_scan(scan: Image, rim: Image, scan_to_rim: Chain, path: Path) 
     volume_mm3 = np.prod(np.array(scan.grid.shape) * scan.grid.voxel_size)
     voxel_mm = max(min(rim.grid.voxel_size) / 2, np.cbrt(volume_mm3 / _CONTOUR_POINTS))
     moved = resample(rim, isotropic_grid(scan.grid, voxel_mm), 0, scan_to_rim.map_points)
-    return plot_contours(scan, rim_contours(moved), path)
+    has_borders = np.isin(moved.data, (1, 2)).any()  # drawn layers are grey matter alone
+    contours = (
+        rim_contours(moved) if has_borders else {"cortex": Image(moved.data > 0, moved.affine)}
+    )
+    tissue = resample(moved, scan.grid, 0).data >= 2
+    return plot_contours(_with_even_contrast(scan, tissue), contours, path)
+
+
+def _with_even_contrast(scan: Image, tissue: NDArray) -> Image:
+    """Divide out the coil's shading, which at 7 T is far stronger than the tissues' contrast."""
+    tissue = tissue & np.isfinite(scan.data)
+    if not tissue.any():
+        return scan
+    data = scan.data - min(float(np.nanmin(scan.data)), 0.0)
+    gain = local_mean(data, tissue, _SHADING_MM / scan.grid.voxel_size)
+    even = data / np.maximum(gain, 0.2 * np.median(gain[tissue]) + 1e-12)
+    low, high = np.percentile(even[tissue], [2, 98])
+    return Image(np.clip(even, low - (high - low) / 4, high + (high - low) / 4), scan.affine)
 
 
 def plot_template_over_brain(brain: Image, mni_to_brain: Chain, path: Path) -> Path:
@@ -66,7 +86,7 @@ def plot_regions(reference: Image, regions: Regions, folder: Path) -> list[Path]
     from laminarflow.report.overlays import plot_contours
 
     names = [name for name, mask in regions.items() if mask.any()]
-    paths = []
+    paths: list[Path] = []
     for first in range(0, len(names), _REGIONS_PER_FIGURE):
         shown = names[first : first + _REGIONS_PER_FIGURE]
         contours = {name: Image(regions[name], regions.grid.affine) for name in shown}

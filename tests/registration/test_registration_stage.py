@@ -3,9 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from laminarflow.workflows.mni import init_mni_series_wf
-from laminarflow.workflows.regions import init_regions_wf, mni_regions_node
-from laminarflow.workflows.registration import init_registration_wf
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
@@ -17,13 +14,17 @@ from laminarflow.io.records import Record
 from laminarflow.io.series import iter_volumes
 from laminarflow.regions.masks import Regions
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.coregistration import Scans, coregister
+from laminarflow.registration.coregistration import coregister
 from laminarflow.registration.itk_files import write_affine
 from laminarflow.registration.mni import mni_grid
+from laminarflow.registration.scans import Scans
 from laminarflow.simulate.dataset import SimulatedDataset
 from laminarflow.simulate.phantom import Phantom
 from laminarflow.study.loading import load_study
 from laminarflow.study.registration import RegistrationSettings
+from laminarflow.workflows.mni import init_mni_series_wf
+from laminarflow.workflows.regions import init_regions_wf, mni_regions_node
+from laminarflow.workflows.registration import init_registration_wf
 
 HEADER = {"registration": {"method": "header"}}
 MOVED = from_matvec(Rotation.from_rotvec([0.02, 0.03, 0]).as_matrix(), [3.0, -2, 2])

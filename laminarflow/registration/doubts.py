@@ -1,0 +1,69 @@
+"""Reasons to distrust a participant's alignment, told to the user."""
+
+from laminarflow.errors import InputError, warn
+from laminarflow.io.grids import Grid, Image, resample
+from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import rim_as_anatomy
+from laminarflow.registration.scans import Scans
+from laminarflow.registration.scoring import score_alignment
+from laminarflow.registration.within_head import Alignment, movement_mm
+
+_FEW_PATCHES = 6  # so few can all find a local match in the wrong place
+_FAR_MM = 5.0  # about half the distance between neighbouring folds
+_REMEDY = (
+    "Look at the contours. To correct it, align the two in ITK-SNAP and name that file as "
+    "[registration] initial_transform."
+)
+
+
+def check_alignment(alignment: Alignment, source: Image, start: Chain) -> None:
+    """Warn if the alignment scores poorly, or if there is too little tissue to trust its score.
+
+    ``start`` is the transform that the headers or the user gave.
+    """
+    score = alignment.score
+    if not score.patches:
+        warn(
+            "The functional scan and the anatomy share too little tissue for their alignment to "
+            f"be checked, so cortical depths may be wrong. {_REMEDY}",
+            severe=True,
+        )
+    elif score.is_poor:
+        warn(
+            f"Poor registration of the functional scan to the anatomy: only {score.in_place:.0%} "
+            f"of it is in place, so cortical depths may be wrong. {_REMEDY}",
+            severe=True,
+        )
+    elif score.patches < _FEW_PATCHES:
+        moved_mm = movement_mm(source, start, alignment.chain)
+        if moved_mm > _FAR_MM:
+            warn(
+                f"Registration moved the functional scan by {moved_mm:.0f} mm, and so little of "
+                f"it meets the anatomy that a wrong place could match as well. {_REMEDY}",
+                severe=True,
+            )
+
+
+def check_rim(scans: Scans, to_anatomy: Chain) -> None:
+    """Warn if, within the slab, the rim does not fit the image that it is taken to belong to.
+
+    Registration can be perfect and the depths still wrong, if the rim came from another image.
+    """
+    if scans.anatomy is None and not scans.rim_is_functional:
+        return  # the rim itself was the target of registration, and has its score
+    try:
+        tissues, image = rim_as_anatomy(scans.rim), scans.sources[0]
+        if not scans.rim_is_functional:
+            slab = Grid(image.grid.shape, to_anatomy.matrix @ image.affine)
+            image = resample(scans.target, slab, fill=float("nan"))
+    except InputError:  # drawn layers, or a flat image, have no borders to compare
+        return
+    score = score_alignment(image, tissues, Chain.identity())
+    if score.patches and score.is_poor:
+        name = "functional scan" if scans.rim_is_functional else "anatomical image"
+        warn(
+            f"{scans.rim.source or 'The rim'}: does not fit the {name}; only "
+            f"{score.in_place:.0%} of it is in place, so cortical depths may be wrong. Check that "
+            "it was made on that image, and that its header has not changed since.",
+            severe=True,
+        )

@@ -1,0 +1,77 @@
+"""The images of one participant that registration relates to each other."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from laminarflow.io.grids import Grid, Image
+from laminarflow.registration.features import rim_as_anatomy, tissue_only
+
+
+@dataclass
+class Scans:
+    """The images of one participant. Only ``reference`` and ``rim`` are always there.
+
+    Attributes
+    ----------
+    reference, brain_mask, t1epi
+        On the functional grid.
+    rim, anatomy, anatomy_mask
+        In anatomical space, unless ``rim_is_functional``.
+    slab_anatomy
+        A T1-like slab from the functional session, besides ``anatomy``.
+    rim_is_functional
+        Whether the rim was drawn on the functional images.
+    """
+
+    reference: Image
+    rim: Image
+    brain_mask: Image | None = None
+    t1epi: Image | None = None
+    anatomy: Image | None = None
+    anatomy_mask: Image | None = None
+    slab_anatomy: Image | None = None
+    rim_is_functional: bool = False
+
+    def __post_init__(self) -> None:
+        # A rim that is not marked as functional still gives itself away by its grid.
+        on_anatomy = self.anatomy is not None and _are_parallel(self.rim.grid, self.anatomy.grid)
+        self.rim_is_functional |= _lies_on(self.rim.grid, self.reference.grid) and not on_anatomy
+
+    @property
+    def has_anatomical_space(self) -> bool:
+        """Whether there is anything to register the functional scan to."""
+        return self.anatomy is not None or not self.rim_is_functional
+
+    @property
+    def anatomy_is_t1epi(self) -> bool:
+        """Whether the anatomy was made from the functional runs themselves."""
+        if self.t1epi is None or self.anatomy is None:
+            return False
+        return self.rim_is_functional and _lies_on(self.anatomy.grid, self.t1epi.grid)
+
+    @cached_property
+    def sources(self) -> list[Image]:
+        """The masked functional images, the one with more anatomical contrast first."""
+        images = self.t1epi, self.reference
+        return [tissue_only(image, self.brain_mask) for image in images if image is not None]
+
+    @cached_property
+    def target(self) -> Image:
+        """The masked anatomy, or else the rim's tissues in its place."""
+        if self.anatomy is None:
+            return rim_as_anatomy(self.rim)
+        return tissue_only(self.anatomy, self.anatomy_mask)
+
+
+def _are_parallel(first: Grid, second: Grid) -> bool:
+    cosines = (first.affine[:3, :3] / first.voxel_size).T @ second.affine[:3, :3]
+    return bool(np.sort(np.abs(cosines / second.voxel_size), axis=1)[:, :2].max() < 2e-3)
+
+
+def _lies_on(part: Grid, whole: Grid) -> bool:
+    """Whether ``part`` could be a cropped or upsampled copy of ``whole``."""
+    voxels = whole.to_voxels(part.corners())
+    is_inside = ((voxels > -1.5) & (voxels < np.array(whole.shape) + 0.5)).all()
+    return bool(is_inside) and _are_parallel(part, whole)
