@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from laminarflow.errors import InputError
+from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image
 from laminarflow.regions.atlases import Atlas, find_table, load_atlas
 from laminarflow.study.regions import RegionSettings, for_subject, is_fetched
+
+_SQUARE_TO_THE_AXES = np.cos(np.radians(0.5))
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class MaskShape:
 
     def contains(self, points: NDArray) -> NDArray:
         voxels = np.floor(self.image.grid.to_voxels(points) + 0.5).astype(np.intp)
-        inside = ((voxels >= 0) & (voxels < self.image.grid.shape)).all(axis=1)
+        inside = np.asarray(((voxels >= 0) & (voxels < self.image.grid.shape)).all(axis=1))
         inside[inside] = self.image.data[tuple(voxels[inside].T)]
         return inside
 
@@ -54,14 +56,15 @@ def load_shapes(
     """Read a region's own mask, labels and spheres."""
     shapes: list[MaskShape | Sphere] = [Sphere(c, region.radius_mm) for c in region.spheres]
     if region.mask:
-        shapes.append(MaskShape(_read_mask(for_subject(region.mask, subject), region.threshold)))
+        mask = _read_mask(for_subject(region.mask, subject), region.threshold)
+        shapes.append(_in_space(mask, region.space))
     if region.atlas:
         source = region.atlas if is_fetched(region.atlas) else for_subject(region.atlas, subject)
         table = for_subject(region.table, subject) if region.table else None
         mask = read_atlas(source, table).mask(region.labels)
         if not mask.data.any():
             raise InputError(source, f"has no voxel labelled {region.labels}", "Use another label.")
-        shapes.append(MaskShape(mask))
+        shapes.append(_in_space(mask, region.space))
     return shapes
 
 
@@ -76,6 +79,18 @@ def region_files(regions: Mapping[str, RegionSettings], subject: str | None) -> 
     return sorted({path for path in files if path})
 
 
+def _in_space(mask: Image, space: str) -> MaskShape:
+    """MNI is the default space, so a native mask can end up there by an oversight."""
+    cosines = np.abs(mask.affine[:3, :3] / mask.grid.voxel_size).max(axis=0)
+    if space == "mni" and cosines.min() < _SQUARE_TO_THE_AXES:
+        warn(
+            f"{mask.source}: is taken to be in MNI space, but its grid is oblique like a scan's. "
+            'If it belongs to a participant\'s own images, set space = "anat" or "func".',
+            severe=True,
+        )
+    return MaskShape(mask)
+
+
 def _read_mask(path: Path, threshold: float | None) -> Image:
     image = read_image(path)
     values = np.nan_to_num(image.data)
@@ -83,4 +98,9 @@ def _read_mask(path: Path, threshold: float | None) -> Image:
     if not mask.any():
         limit = "that is not 0" if threshold is None else f"above {threshold:g}"
         raise InputError(path, f"has no voxel {limit}", "Check the mask and its threshold.")
+    if threshold is None and len(np.unique(values[mask])) > 1:
+        warn(
+            f"{path}: holds several values, and every voxel that is not 0 joins the region. "
+            "To take only some, set threshold, or give the file as atlas with labels."
+        )
     return Image(mask, image.affine, image.source)
