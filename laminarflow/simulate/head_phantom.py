@@ -16,6 +16,7 @@ T2STAR_LEVELS = (1.25, 1.0, 0.82)
 """Signal of CSF, grey and white matter in gradient-echo EPI."""
 PHASE_AXIS = 1
 _GREY_SIGNAL = 1000.0
+_CREST_SLOPE = 0.6
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,11 @@ def cortical_depth(aseg: Image) -> Image:
         return np.where(mask, -within, away)
 
     from_white, to_pial = outside_of(inner), -outside_of(inner | cortex)
+    # Where two banks touch, the labels show no CSF. The pia is then the crest of the distance
+    # from white matter, at which its slope falls away from 1.
+    slopes = np.gradient(from_white.astype(np.float32), *size)
+    crest = cortex & (from_white > 1.0) & (sum(slope**2 for slope in slopes) < _CREST_SLOPE**2)
+    to_pial = np.minimum(to_pial, ndimage.distance_transform_edt(~crest, size) + min(size) / 4)
     depth = np.clip(from_white / np.maximum(from_white + to_pial, 1.0), -1, 2)
     corner = from_matvec(np.eye(3), np.array([part.start for part in box]))
     return Image(depth.astype(np.float32), aseg.affine @ corner)
