@@ -2,12 +2,12 @@
 
 from dataclasses import fields
 
-from laminarflow.interfaces.confounds import ModelNoise, ReportQuality
 from nipype import IdentityInterface, MapNode, Node, Workflow
 
 from laminarflow.errors import InputError
 from laminarflow.functional.cleaning import Cleaning, Recording
 from laminarflow.functional.signals import SAMPLE_VOXELS
+from laminarflow.interfaces.confounds import ModelNoise, ReportQuality
 from laminarflow.io.participants import Participant, Run
 from laminarflow.study.schema import StudyFile
 
@@ -48,7 +48,7 @@ def init_confounds_wf(
     noise.inputs.entities = participant.run_entities
     noise.inputs.recordings = [_recordings(run, cleaning) for run in participant.runs]
     quality = Node(
-        ReportQuality(entities=participant.entities),
+        ReportQuality(entities=participant.entities, n_layers=study.depth.n_layers),
         name="quality",
         mem_gb=10 * volume_gb,
     )

@@ -17,6 +17,7 @@ from laminarflow.functional.confounds import (
 )
 from laminarflow.functional.frames import Frames
 from laminarflow.functional.nuisance import Nuisance
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.functional.retroicor import retroicor_regressors
 from laminarflow.functional.rigid import MOTION_COLUMNS, framewise_displacement
 from laminarflow.functional.signals import (
@@ -59,6 +60,7 @@ class RunNoise:
     signals: RunSignals
 
 
+@serial_blas()
 def model_noise(
     frames: Frames,
     timing: Timing,

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from laminarflow.errors import InputError
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.io.grids import Grid
 from laminarflow.io.images import read_header
 from laminarflow.io.series import iter_volumes
@@ -81,10 +81,11 @@ def map_volumes(
     """``map`` on as many threads as numba may use, in order and reading only a little ahead."""
     n_threads = min(numba.get_num_threads(), MOST_THREADS)
     if n_threads == 1 or grid.n_voxels < SMALLEST_THREADED_GRID:
-        yield from map(function, items)
+        with serial_blas():
+            yield from map(function, items)
         return
     pending: deque[Future[Result]] = deque()
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(n_threads) as pool:
+    with serial_blas(), ThreadPoolExecutor(n_threads) as pool:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > n_threads:

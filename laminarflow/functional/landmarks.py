@@ -168,7 +168,7 @@ def _free_directions(grid: Grid, radius: float) -> Array:
     return directions * scales
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True)
 def _tile_residuals(values: Array, weights: Array, template: Array, bounds: Array) -> Array:
     residuals = np.empty_like(values)
     for tile in range(len(bounds) - 1):
@@ -181,7 +181,7 @@ def _tile_residuals(values: Array, weights: Array, template: Array, bounds: Arra
     return residuals
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True)
 def _normal_matrix(
     values: Array,
     weights: Array,

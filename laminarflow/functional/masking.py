@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from laminarflow.errors import InputError
 from laminarflow.functional.landmarks import slab_axis
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.functional.separable import blur, local_mean
 from laminarflow.io.grids import Image, resample
 from laminarflow.typing import Array
@@ -15,6 +16,7 @@ SHADING_MM = 15.0  # Gaussian sigma over which coil sensitivity is taken to vary
 BRIDGE_MM = 2.0  # sigma of the smoothing that cuts off scalp and closes sulci
 
 
+@serial_blas()
 def epi_brain_mask(image: Image) -> Image:
     """Mask the brain in a mean EPI image.
 

@@ -12,6 +12,7 @@ from laminarflow.functional.alignment import Aligner, Fit
 from laminarflow.functional.frames import Frames, RunningMean, map_volumes
 from laminarflow.functional.landmarks import FEWEST_SLICES, is_thin
 from laminarflow.functional.masking import epi_brain_mask, mask_on_grid
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.functional.resampling import resample_volume
 from laminarflow.functional.rigid import mean_displacement, rigid_matrix
 from laminarflow.io.files import atomic_path
@@ -62,6 +63,7 @@ class RunMotion:
             return cls(template, stored["transforms"])
 
 
+@serial_blas()
 def estimate_motion(frames: Frames, mask: Image | None = None) -> RunMotion:
     """Align every volume rigidly to a template made from the run itself.
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import linalg, stats
 
 from laminarflow.functional.nuisance import Nuisance
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.typing import Array
 
 SIGNIFICANCE = 0.05
@@ -19,6 +20,7 @@ def partial_f(data: Array, tested: Array, others: Array) -> tuple[Array, int, in
         return (without - with_tested) / with_tested * np.divide(df2, df1), df1, df2
 
 
+@serial_blas()
 def physiology_f_tests(sample: Array, nuisance: Nuisance) -> pd.DataFrame:
     """Partial F-tests of the cardiac and of the respiratory terms in the voxels of `sample` (T, V).
 

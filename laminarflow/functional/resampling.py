@@ -11,6 +11,8 @@ from laminarflow.io.grids import Grid, Image
 from laminarflow.io.series import SeriesWriter
 from laminarflow.typing import Array, PathLike
 
+GREY_LEVELS = 4096  # at least as many up to bright tissue as a scanner stores in all
+
 
 def resample_volume(image: Image, transform: Array, grid: Grid, order: int = 5) -> Array:
     """Sample `image` on `grid`, whose world the 4x4 `transform` maps into the image's."""
@@ -31,6 +33,9 @@ def resample_series(
     fill: float = np.nan,
 ) -> Image:
     """Write the realigned series, a volume at a time. Voxels that left the slab are NaN.
+
+    Interpolated values are rounded to steps of at most 1/4096 of the brightest tissue, far below
+    the noise of any scan, which makes the compressed file about 40% smaller.
 
     Parameters
     ----------
@@ -58,7 +63,8 @@ def resample_series(
     """
 
     def realign(pair: tuple[Array, Array]) -> Array:
-        return resample_volume(Image(pair[0], frames.grid.affine), pair[1], grid, order)
+        volume = resample_volume(Image(pair[0], frames.grid.affine), pair[1], grid, order)
+        return volume if volume is pair[0] else _rounded(volume)
 
     volumes: Iterable[Array] = slice_timing.correct(frames) if slice_timing else frames
     mean = RunningMean(grid)
@@ -67,3 +73,15 @@ def resample_series(
             writer.write(volume if np.isnan(fill) else np.where(np.isnan(volume), fill, volume))
             mean.add(volume)
     return Image(mean.result(), grid.affine, str(frames.path))
+
+
+def _rounded(volume: Array) -> Array:
+    """Round in place to a power of two, so that the last bits, which hold only noise, are zero."""
+    sizes = np.abs(volume[::3, ::3])
+    sizes = sizes[sizes > 1e-6 * np.fmax.reduce(sizes, axis=None)]
+    if sizes.size:
+        step = np.float32(2 ** np.floor(np.log2(np.percentile(sizes, 98) / GREY_LEVELS)))
+        volume /= step
+        np.rint(volume, out=volume)
+        volume *= step
+    return volume

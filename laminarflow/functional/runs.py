@@ -11,6 +11,7 @@ from laminarflow.functional.frames import RunningMean
 from laminarflow.functional.landmarks import is_thin, slab_axis
 from laminarflow.functional.masking import epi_brain_mask
 from laminarflow.functional.motion import RunMotion
+from laminarflow.functional.repeatable import serial_blas
 from laminarflow.functional.rigid import grid_centre, mean_displacement
 from laminarflow.io.grids import Grid, Image
 from laminarflow.typing import Array
@@ -21,6 +22,7 @@ SEARCH_MM = 24.0
 OTHER_RUNS = "Select only runs of one slab and sequence in the study file"
 
 
+@serial_blas()
 def link_runs(
     motions: Sequence[RunMotion], reference_run: int = 0, reference_volume: int = 0
 ) -> list[Array]:
@@ -46,6 +48,7 @@ def link_runs(
     ]
 
 
+@serial_blas()
 def trust_headers(motions: Sequence[RunMotion], reference_run: int = 0) -> list[Array]:
     """Like `link_runs` for runs said to be aligned already, which is checked but not corrected."""
     reference = motions[reference_run].template

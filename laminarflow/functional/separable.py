@@ -7,15 +7,39 @@ import numpy as np
 
 from laminarflow.typing import Array
 
+BAND_ROWS = 32
+VOXELS_IN_CACHE = 60_000
+
 
 def apply_along_axes(data: Array, matrices: Sequence[Array]) -> Array:
     """Multiply each axis of a volume by its matrix; the result is float32 in NIfTI memory order."""
     along_i, along_j, along_k = matrices
     slices = np.ascontiguousarray(data.T, dtype=np.float32)
     n_slices, n_rows, n_columns = slices.shape
-    slices = (slices.reshape(-1, n_columns) @ along_i.T).reshape(n_slices, n_rows, -1)
-    slices = along_j @ slices
-    return (along_k @ slices.reshape(n_slices, -1)).reshape(-1, *slices.shape[1:]).T
+    bands_i = [(out, used, np.ascontiguousarray(band.T)) for out, used, band in _bands(along_i)]
+    bands_j = _bands(along_j)
+    count = min(n_slices, max(1, VOXELS_IN_CACHE // (n_rows * n_columns)))
+    scratch = np.empty((count, n_rows, len(along_i)), np.float32)
+    planes = np.empty((n_slices, len(along_j), len(along_i)), np.float32)
+    for start in range(0, n_slices, count):
+        some = slices[start : start + count]
+        halfway = scratch[: len(some)]
+        for out, used, band in bands_i:
+            np.matmul(some[:, :, used], band, out=halfway[:, :, out])
+        for out, used, band in bands_j:
+            np.matmul(band, halfway[:, used], out=planes[start : start + count, out])
+    return (along_k @ planes.reshape(n_slices, -1)).reshape(-1, *planes.shape[1:]).T
+
+
+def _bands(matrix: Array) -> list[tuple[slice, slice, Array]]:
+    """Blocks of rows, each without the columns of zeros to its left and right."""
+    bands = []
+    for start in range(0, len(matrix), BAND_ROWS):
+        rows = slice(start, start + BAND_ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        columns = slice(used[0], used[-1] + 1)
+        bands.append((rows, columns, matrix[rows, columns]))
+    return bands
 
 
 def as_filter(matrix: Array) -> Array:
