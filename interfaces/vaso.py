@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.functional.motion import RunMotion, estimate_motion, no_motion
@@ -15,6 +14,7 @@ from laminarflow.functional.vaso import VasoRun, check_traces
 from laminarflow.functional.vaso_division import t1_epi
 from laminarflow.functional.vaso_layout import VasoLayout, find_layout
 from laminarflow.functional.vaso_runs import VasoSource
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Grid
 from laminarflow.io.images import read_image, write_image
 from laminarflow.io.names import build_name
@@ -104,7 +104,7 @@ class ResampleVaso(Step):
             "not-nulled": motion_table(moves, grid),
         }
         self.show(
-            f"VASO contrasts and their motion, {name}",
+            "VASO contrasts and their motion",
             plot_motion(tables, layout.pair_tr),
             text=" ".join([*layout.decisions, f"The traces lie {apart:.2f} mm apart (median)."]),
             quality=True,

@@ -13,6 +13,7 @@ from laminarflow.interfaces.vaso_trials import describe_bins
 from laminarflow.io.tables import read_table, write_table
 from laminarflow.report.references import FINN_2019
 from laminarflow.report.vaso import UNITS, course_figure, profile_figure, sensitivity_figure
+from laminarflow.stats.group import MIN_BOOTSTRAP
 
 
 class _Inputs(StepInputs):
@@ -54,11 +55,16 @@ class CompareTrials(Step):
         self.describe(
             f"Signals were averaged within the periods {periods}. Repeated-measures ANOVAs with "
             "Greenhouse-Geisser correction tested trial type by period in each layer bin, and "
-            "layer by contrast in each period (Finn et al., 2019). Intervals are 95% bootstrap "
-            f"intervals over participants ({inputs.n_draws} draws).",
+            "layer by contrast in each period (Finn et al., 2019). "
+            f"Means are given with {self._intervals()}.",
             FINN_2019,
         )
         return {"tables": list(paths.values())}
+
+    def _intervals(self) -> str:
+        if len(self.inputs.labels) < MIN_BOOTSTRAP:
+            return "Student's 95% intervals over participants, who are too few to resample"
+        return f"95% bootstrap intervals over participants ({self.inputs.n_draws} draws)"
 
     def _at_edge(self, names: list[str]) -> list[tuple[str, str]]:
         flagged = [
@@ -73,7 +79,7 @@ class CompareTrials(Step):
 
     def _show_region(self, roi: str, tables: dict[str, pd.DataFrame]) -> None:
         questions, profiles = self.inputs.questions, tables["profiles"]
-        means = "Means with 95% bootstrap intervals over participants."
+        means = f"Means with {self._intervals()}."
         self.show(
             f"{roi}: time courses",
             course_figure(tables["courses"], questions.periods),

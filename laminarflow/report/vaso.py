@@ -15,6 +15,7 @@ from laminarflow.report.profiles import draw_profiles
 from laminarflow.report.style import COLORS, new_figure
 
 UNITS = {"vaso": "VASO (ml/100 ml)", "bold": "BOLD (% change)"}
+_LEGEND_COLUMNS = 6
 
 
 def _rows(table: pd.DataFrame, **wanted: str) -> pd.DataFrame:
@@ -25,10 +26,21 @@ def _colors(names: Any) -> dict[str, str]:
     return {name: COLORS[index % len(COLORS)] for index, name in enumerate(names)}
 
 
-def _legend(figure: Figure, handles: Mapping[str, Any]) -> None:
+def _signal_rows(n_columns: int, n_lines: int) -> tuple[Figure, Any]:
+    """A row of panels for each signal, in fixed margins, which halve the time of drawing."""
+    below = 0.55 + 0.25 * -(-n_lines // _LEGEND_COLUMNS)
+    width, height = 0.8 + 2.8 * n_columns, 4.7 + below
+    options: dict[str, Any] = {"sharex": True, "sharey": "row", "squeeze": False}
+    figure, grid = new_figure(len(UNITS), n_columns, (width, height), **options)
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.7 / width, below / height, 0.99, 1 - 0.3 / height, 0.06, 0.08)
+    return figure, grid
+
+
+def _legend(figure: Figure, handles: Mapping[str, Any], place: str = "lower center") -> None:
     # matplotlib hides a label that starts with an underscore.
     labels = [f" {name}" for name in handles]
-    figure.legend(list(handles.values()), labels, loc="outside lower center", ncols=6)
+    figure.legend(list(handles.values()), labels, loc=place, ncols=_LEGEND_COLUMNS)
 
 
 def _mark_periods(axes: Any, periods: Mapping[str, Span]) -> None:
@@ -44,9 +56,8 @@ def course_figure(courses: pd.DataFrame, periods: Mapping[str, Span]) -> Figure:
     panels = [
         (kind, layer) for kind in courses["kind"].unique() for layer in ("deep", "superficial")
     ]
-    size = (0.6 + 2.8 * len(panels), 5.4)
-    figure, grid = new_figure(2, len(panels), size, sharex=True, sharey="row", squeeze=False)
     colors, handles = _colors(courses["condition"].unique()), {}
+    figure, grid = _signal_rows(len(panels), len(colors))
     for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
         for axes, (kind, layer) in zip(row, panels, strict=True):
             shown = _rows(courses, signal=signal, kind=kind, layer=layer)
@@ -69,10 +80,9 @@ def course_figure(courses: pd.DataFrame, periods: Mapping[str, Span]) -> Figure:
 def profile_figure(profiles: pd.DataFrame) -> Figure:
     """Depth profiles: a row for each signal, and columns for each period and kind."""
     panels = list(dict.fromkeys(zip(profiles["kind"], profiles["period"], strict=True)))
-    size = (0.6 + 2.8 * len(panels), 5.4)
-    figure, grid = new_figure(2, len(panels), size, sharex=True, sharey="row", squeeze=False)
     table = profiles.rename(columns={"condition": "line", "mean": "value"})
     lines, handles = list(table["line"].unique()), {}
+    figure, grid = _signal_rows(len(panels), len(lines))
     for row, (signal, unit) in zip(grid, UNITS.items(), strict=True):
         for axes, (kind, period) in zip(row, panels, strict=True):
             shown = _rows(table, signal=signal, kind=kind, period=period)
@@ -105,7 +115,7 @@ def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
         axes.set_xlim(-0.5, len(layers) - 0.5)
     for axes in grid[:, 0]:
         axes.set_ylabel(UNITS["vaso"])
-    _legend(figure, {choice: handles[choice] for choice in colors})
+    _legend(figure, {choice: handles[choice] for choice in colors}, "outside lower center")
     return figure
 
 

@@ -32,7 +32,7 @@ _N_PARTICIPANTS = 6
 _TRIAL_ORDER = (0, 1, 1, 0, 1, 0, 0, 1)
 _TRIAL_S, _LEAD_IN_S = 32.0, 8.0
 _PERIODS = {"delay": (12.0, 16.0, 20.0), "response": (24.0, 28.0)}
-_LAYERS = {"deep": 0, "superficial": 1}
+_LAYERS = ("deep", "superficial")
 
 # Start and length in the trial of the two kinds of activity, and their size in the deep and the
 # superficial half: percent of the nulled signal that the extra blood takes away.
@@ -45,12 +45,9 @@ _SIZES = {
 }
 _BOLD_GAIN, _VEINS, _PIAL_GAIN = 1.2, 0.4, 1.0
 _VOLUME_PEAK_S, _BOLD_PEAK_S = 5.0, 5.5
+_TOLERANCE = 0.2  # ml/100 ml; in voxels of mixed tissue about 0.1 of BOLD survives the division
 
 _SETTINGS = """
-[depth]
-n_layers = 3
-extraction = "glm"
-
 [regions.dlpfc]
 mask = "{mask}"
 
@@ -106,20 +103,32 @@ def _add_runs(participant: SimulatedParticipant, nulled_first: bool, null: bool)
         )
 
 
-def true_effects(null: bool) -> list[dict[str, str | float]]:
-    """Each contrast's size by period and layer, in the units of the analysis."""
+def _voxel_mixing(phantom: Phantom) -> NDArray:
+    """(2, 2): the change of the VASO ratio in each half's voxels per percent in each half.
+
+    A voxel counts towards a half by its share of volume there, and sees whatever else it holds.
+    """
+    halves = [(phantom.layers(2) == k) & phantom.columns(REGION) for k in (1, 2)]
+    changes = [phantom.blur(half * phantom.intensity("nulled")) for half in halves]
+    weights = [phantom.blur(half) for half in halves]
+    resting = phantom.baseline("bold")
+    return np.array([[np.vdot(w, x) / np.vdot(w, resting) for x in changes] for w in weights])
+
+
+def true_effects(phantom: Phantom, null: bool = False) -> pd.DataFrame:
+    """Each contrast by period and layer, in ml/100 ml: ``in_tissue``, and as voxels blur it."""
     resting_ratio = INTENSITIES["nulled"][GREY] / INTENSITIES["bold"][GREY]
-    effects: list[dict[str, str | float]] = []
+    mixing, rows = _voxel_mixing(phantom), []
     for contrast, types in CONTRASTS.items():
         trials = [pd.DataFrame({"onset": [0.0], "trial_type": [name]}) for name in types]
         for period, times in _PERIODS.items():
             a, b = (_activity(trial, np.array(times), _VOLUME_PEAK_S, null) for trial in trials)
-            sizes = resting_ratio * (a - b).mean(axis=0)
-            effects += [
-                {"condition": contrast, "period": period, "layer": layer, "truth": sizes[index]}
-                for layer, index in _LAYERS.items()
-            ]
-    return effects
+            percent = (a - b).mean(axis=0)
+            for layer, *sizes in zip(
+                _LAYERS, resting_ratio * percent, mixing @ percent, strict=True
+            ):
+                rows.append([contrast, period, layer, *np.round(sizes, 4)])
+    return pd.DataFrame(rows, columns=["condition", "period", "layer", "in_tissue", "truth"])
 
 
 def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
@@ -127,30 +136,44 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
     dataset = SimulatedDataset(root, "vaso-trials", make_phantom(), seed, Scanner(tsnr=50))
     for number in range(1, _N_PARTICIPANTS + 1):
         _add_runs(dataset.add_participant(f"{number:02d}"), number % 3 != 0, null)
-    settings = _SETTINGS.format(mask=dataset.mask_path(REGION))
-    dataset.finish(settings, {"null": null, "vaso": true_effects(null)})
+    effects = true_effects(dataset.phantom, null).to_dict("records")
+    dataset.finish(
+        _SETTINGS.format(mask=dataset.mask_path(REGION)), {"null": null, "vaso": effects}
+    )
 
 
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
-    """The group's VASO contrasts beside the simulated ones.
+    """The group's VASO contrasts beside the simulated ones, as 0.9 mm voxels blur them.
 
-    An estimate is ok within 0.3 of the truth, a quarter of the two main effects. Those two must
-    also be significant, and with null data nothing may be.
+    An estimate is ok within `_TOLERANCE` of the truth. The two main effects must also be
+    significant, and significantly larger than in the other bin. With null data nothing may be.
     """
     truth = read_json(Path(root) / "code" / "truth.json")
-    found = read_table(next(Path(out_dir).glob("group/**/*desc-periods_*.tsv")))
-    found = found[(found["signal"] == "vaso") & (found["kind"] == "contrast")]
-    table = pd.DataFrame(truth["vaso"]).merge(found, how="left")
-    significant = table["q"] < 0.05
-    expected = ~significant if truth["null"] else significant | (table["truth"] < 0.5)
+    periods, choices = (
+        read_table(Path(out_dir) / "group" / "vaso-trials" / f"desc-{name}_stats.tsv")
+        for name in ("periods", "sensitivity")
+    )
+    found = periods[(periods["signal"] == "vaso") & (periods["kind"] == "contrast")]
+    between = choices.query("signal == 'vaso' and layer == 'superficial - deep'")
+    between = between.loc[
+        between["choice"].str.endswith("(as analysed)"), ["condition", "period", "p"]
+    ]
+    table = (
+        pd.DataFrame(truth["vaso"]).merge(found).merge(between.rename(columns={"p": "p_layers"}))
+    )
+    if truth["null"]:
+        expected = table["q"] >= 0.05
+    else:
+        expected = (table[["q", "p_layers"]] < 0.05).all(axis=1) | (table["in_tissue"] < 0.5)
     return pd.DataFrame(
         {
             "panel": "VASO, " + table["condition"] + " (ml/100 ml)",
             "label": table["period"] + ", " + table["layer"],
+            "before_blur": table["in_tissue"],
             "truth": table["truth"],
             "estimate": table["mean"],
             "low": table["low"],
             "high": table["high"],
-            "ok": expected & ((table["mean"] - table["truth"]).abs() < 0.3),
+            "ok": expected & ((table["mean"] - table["truth"]).abs() < _TOLERANCE),
         }
     )
