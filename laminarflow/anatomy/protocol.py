@@ -17,7 +17,7 @@ _LONGEST_SECONDS = {
 }
 _PER_INVERSION = ("InversionTime", "FlipAngle")
 _REQUIRED = (*_LONGEST_SECONDS, "FlipAngle", "NumberShots")
-_REMEDY = "Set it in the JSON file, or under [anatomy.mp2rage] in the study file."
+_REMEDY = "Give what the scan used in the JSON file, or under [anatomy.mp2rage] in the study file."
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,14 @@ class Mp2rageProtocol:
         source = source or "the MP2RAGE protocol"
         fields = _with_fallbacks(metadata, source)
         if missing := [key for key in _REQUIRED if fields.get(key) is None]:
-            raise InputError(source, f"lacks {' and '.join(missing)}", _REMEDY)
+            raise InputError(source, f"lacks {', '.join(missing)}", _REMEDY)
         values = {key: _in_seconds(_numbers(fields, key, source), key, source) for key in _REQUIRED}
         for key in _PER_INVERSION:
             if len(values[key]) != 2:
                 raise InputError(source, f"needs {key} for each of the two inversions", _REMEDY)
+        for key in ("RepetitionTimePreparation", "RepetitionTimeExcitation"):
+            if len(set(values[key])) != 1:
+                raise InputError(source, f"has two values of {key}; one is modelled", _REMEDY)
         times, angles, shots = (values[key] for key in (*_PER_INVERSION, "NumberShots"))
         efficiency = _numbers({"InversionEfficiency": 0.96} | fields, "InversionEfficiency", source)
         protocol = cls(
@@ -67,6 +70,12 @@ class Mp2rageProtocol:
         return protocol
 
     def _check(self, source: str) -> None:
+        if self.inversion_times[0] >= self.inversion_times[1]:
+            raise InputError(
+                source,
+                f"has InversionTime = {list(self.inversion_times)}",
+                "List the earlier inversion first, there and in FlipAngle.",
+            )
         if min(self.pauses) < -self.excitation_tr:
             raise InputError(
                 source,
@@ -95,10 +104,8 @@ def read_protocol(*paths: PathLike) -> Mp2rageProtocol:
             raise InputError(path, "is not a JSON object", 'Write it as {"Key": value}')
         time = content.get("InversionTime")
         if isinstance(time, int | float) and time > 0:
-            inherited = {key: fields[key] for key in _PER_INVERSION if key in fields}
-            inversions.append(
-                inherited | {key: content.pop(key) for key in _PER_INVERSION & content.keys()}
-            )
+            angle = content.pop("FlipAngle", fields.get("FlipAngle"))
+            inversions.append({"InversionTime": content.pop("InversionTime"), "FlipAngle": angle})
         fields |= content
     source = " + ".join(map(str, paths))
     inversions.sort(key=lambda own: _in_seconds([own["InversionTime"]], "InversionTime", source))
@@ -128,6 +135,8 @@ def _with_fallbacks(metadata: Mapping[str, Any], source: str) -> dict[str, Any]:
     if "NumberShots" not in fields and {"SlicesPerSlab", "SlicePartialFourier"} <= fields.keys():
         slices = _numbers(fields, "SlicesPerSlab", source)[0]
         share = _numbers(fields, "SlicePartialFourier", source)[0]
+        if not 0.5 < share <= 1:
+            raise InputError(source, f"has SlicePartialFourier = {share:g}", "Give it as 0.5 to 1.")
         fields["NumberShots"] = [slices * (share - 0.5), slices / 2]
         warn(f"{source}: NumberShots is missing; {fields['NumberShots']} follows from the slices.")
     return fields
@@ -135,8 +144,8 @@ def _with_fallbacks(metadata: Mapping[str, Any], source: str) -> dict[str, Any]:
 
 def _numbers(fields: Mapping[str, Any], key: str, source: str) -> list[float]:
     values = fields[key] if isinstance(fields[key], list | tuple) else [fields[key]]
-    usable = all(isinstance(value, int | float) and 0 < value < math.inf for value in values)
-    if not usable or len(values) not in (1, 2):
+    usable = all(type(value) is not bool and isinstance(value, int | float) for value in values)
+    if not usable or len(values) not in (1, 2) or not all(0 < v < math.inf for v in values):
         raise InputError(
             source, f"has {key} = {fields[key]!r}, not one or two positive numbers", _REMEDY
         )
