@@ -1,6 +1,8 @@
 """The Granger study's steps for one participant."""
 
+from collections.abc import Iterator
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
@@ -25,6 +27,7 @@ from laminarflow.report.matrices import plot_matrices
 from laminarflow.report.references import KOKAL_2010
 from laminarflow.stats.design import build_design
 from laminarflow.stats.glm_maps import fit_series
+from laminarflow.typing import FloatArray
 
 _BASELINE = "\0baseline"  # no condition can have this name
 
@@ -142,16 +145,17 @@ class CausalityMaps(Step):
 
     input_spec = _MapInputs
     output_spec = _MapOutputs
-    threaded = True
 
     def compute(self) -> dict[str, Any]:
-        maps: dict[str, Any] = self._maps() if self.given("sources") else {}
-        with atomic_path(self.path("maps.npz")) as partial, partial.open("wb") as stream:
-            np.savez(stream, **maps)
+        # Unlike np.savez, this holds one source's maps at a time.
+        with atomic_path(self.path("maps.npz")) as partial, ZipFile(partial, "w") as archive:
+            for key, maps in self._maps() if self.given("sources") else ():
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as stream:
+                    np.save(stream, maps)
         self.describe(describe_model(self.inputs.model), KOKAL_2010)
         return {"maps": self.path("maps.npz")}
 
-    def _maps(self) -> dict[str, Any]:
+    def _maps(self) -> Iterator[tuple[str, FloatArray]]:
         inputs = self.inputs
         nuisances = [Nuisance.load(path) for path in inputs.nuisance]
         events = [read_events(path) for path in inputs.events]
@@ -159,7 +163,7 @@ class CausalityMaps(Step):
             blocks = inputs.model.blocks(events, nuisances, inputs.conditions, inputs.label)
         except InputError as error:
             warn(f"{error} This participant is left out of the maps.", severe=True)
-            return {}
+            return
         inputs.model.warn_if_unequal(blocks, inputs.contrasts)
         sources = list(Regions.load(inputs.sources).values())
         target = np.any(list(Regions.load(inputs.targets).values()), axis=0)
@@ -176,13 +180,12 @@ class CausalityMaps(Step):
             for path, nuisance in zip(inputs.series, nuisances, strict=True)
         )
         courses, blocks = keep_blocks(runs, blocks)
-        return {
-            map_key(index, inputs.conditions.index(condition)): causality_maps(
-                courses, voxels, source, target, numbers, inputs.model, *smoothing
-            )
-            for index, source in enumerate(sources)
-            for condition, numbers in blocks.items()
-        }
+        for index, source in enumerate(sources):
+            for condition, numbers in blocks.items():
+                maps = causality_maps(
+                    courses, voxels, source, target, numbers, inputs.model, *smoothing
+                )
+                yield map_key(index, inputs.conditions.index(condition)), maps
 
 
 class _DepthInputs(_RunInputs):

@@ -38,8 +38,9 @@ from laminarflow.typing import Array
 
 _CONTRAST_NOTE = (
     "Read this first: a lag between two regions' haemodynamic responses is the same in both "
-    "conditions, and largely cancels. An arrow means more flow that way in the first condition, "
-    "or more flow the other way in the second."
+    "conditions. It cancels in a contrast, as far as the regions are equally correlated in both "
+    "(see the simulation under Quality). An arrow means more flow that way in the first "
+    "condition, or more flow the other way in the second."
 )
 _CONDITION_NOTE = (
     "Within one condition, a region whose vessels respond earlier, or that is less noisy, "
@@ -154,7 +155,7 @@ class GroupCausalityMaps(_GraphStep):
             )
 
     def _save_maps(self, test: SourceTest, number: int, grid: Grid) -> Any:
-        """Publish a test's maps, and draw them if it has a cluster."""
+        """Publish a test's maps, and return their figure and its caption."""
         maps: dict[tuple[str | None, str], Array] = {("effect", ""): test.dgc}
         for name, direction in test.directions.items():
             maps |= {
@@ -175,12 +176,14 @@ class GroupCausalityMaps(_GraphStep):
                 stat=stat,
                 desc=f"granger{name.title()}",
             )
-        if not test.significant.any():
-            return None
-        label = "Mean dGC (above 0: the source leads)"
-        return plot_brain_map(
-            Image(test.dgc, grid.affine), self.path(f"{number}.png"), label, test.significant
+        label, found = "Mean dGC (above 0: the source leads)", test.significant.any()
+        picture = plot_brain_map(
+            Image(test.dgc, grid.affine),
+            self.path(f"{number}.png"),
+            label,
+            test.significant if found else None,
         )
+        return picture, "The significant clusters." if found else "No cluster; unthresholded."
 
     def _report(
         self, clusters: pd.DataFrame, edges: pd.DataFrame, sources: list[str], figures: dict
@@ -198,9 +201,9 @@ class GroupCausalityMaps(_GraphStep):
                 rows if len(rows) else None,
                 f"{note} {found}",
             )
-            for (name, source), picture in figures.items():
-                if name in names and picture:
-                    self.show(f"{name}: from and to {source}", picture)
+            for (name, source), (picture, caption) in figures.items():
+                if name in names:
+                    self.show(f"{name}: from and to {source}", picture, text=caption)
 
 
 class _DepthInputs(_GroupInputs):
@@ -266,8 +269,9 @@ class SimulateConfounds(Step):
             confound_figure(rates),
             text=f"A simulation with {inputs.n_participants} participants, {volumes} steady "
             f"volumes per condition and a repetition time of {tr:g} s. Neither region drives the "
-            "other, but one responds later or is noisier. A contrast cancels this only as far as "
-            "the regions are equally correlated in both conditions.",
+            "other, but one responds later or is noisier. Their neural activity correlates at 0.5 "
+            "(0.25 in the less correlated condition), and noise is as large as the signal. With "
+            "stronger correlation or less noise, false directions are more frequent.",
             quality=True,
         )
         path = write_table(self.path("lag.tsv"), rates)

@@ -35,8 +35,6 @@ class _PairInputs(StepInputs):
 
 
 class _PairStep(Step):
-    threaded = True
-
     def _regions(self) -> Iterator[RegionPair]:
         """Each region in turn; none, with a warning, if the two cannot be matched."""
         inputs = self.inputs

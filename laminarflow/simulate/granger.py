@@ -1,7 +1,8 @@
 """A joint-action experiment in which one region drives another in one condition only.
 
-``premotor`` drives ``integrator`` with a delay, during ``joint`` blocks. ``slow`` is a decoy: it
-shares the premotor activity without any delay in every condition, but its vessels respond later.
+``premotor`` drives ``integrator`` with a delay, during ``joint`` blocks. ``fast`` and ``slow``
+are decoys: they share their activity without any delay in every condition, but the vessels of
+``slow`` respond later.
 """
 
 from itertools import product
@@ -23,16 +24,22 @@ from laminarflow.typing import Array
 
 TR = 1.3
 CONDITIONS = ("joint", "execution", "observation")
-CENTRES = {"premotor": (0.0, 8.0), "integrator": (-9.0, -8.0), "slow": (9.0, -8.0)}
+CENTRES = {
+    "premotor": (-9.0, 8.0),
+    "integrator": (-9.0, -8.0),
+    "fast": (9.0, 8.0),
+    "slow": (9.0, -8.0),
+}
 DELAY_S = 1.0
 N_PARTICIPANTS = 12
 
 # Percent signal change in each of the conditions.
-_ACTIVATION = {"premotor": (3, 3, 3), "integrator": (4, 0, 0), "slow": (3, 3, 3)}
-_PEAK_S = {"premotor": 5.0, "integrator": 5.0, "slow": 6.5}
+_ACTIVATION = {"premotor": (3, 3, 3), "integrator": (4, 0, 0), "fast": (3, 3, 3), "slow": (3, 3, 3)}
+_PEAK_S = {"premotor": 5.0, "integrator": 5.0, "fast": 5.0, "slow": 6.5}
 _COUPLING = 0.9
 _BLOCK_S, _REST_S, _REPEATS = 80.0, 10.0, 2
 _STEP_S = 0.1
+_SOURCES = ("premotor", "integrator", "fast")
 _CORE_MM = 0.7
 _ARROWS = {"Outgoing": "→", "Incoming": "←"}
 
@@ -54,10 +61,14 @@ analyse = false
 mask = "{integratorCore}"
 analyse = false
 
+[regions.fastCore]
+mask = "{fastCore}"
+analyse = false
+
 [granger]
 conditions = ["joint", "execution", "observation"]
 contrasts = [["joint", "execution"], ["joint", "observation"]]
-sources = ["premotorCore", "integratorCore"]
+sources = ["premotorCore", "integratorCore", "fastCore"]
 by_depth = true
 
 [granger.networks.mirror]
@@ -83,13 +94,14 @@ def region_courses(
     active = np.zeros((len(times), len(CONDITIONS)))
     for onset, duration, name in events.itertuples(index=False):
         active[(times >= onset) & (times < onset + duration), CONDITIONS.index(name)] = 1
-    driver, *private = rng.standard_normal((3, len(times)))
+    driver, decoy, *private = rng.standard_normal((4, len(times)))
     received = driver if null else np.roll(driver, round(DELAY_S / _STEP_S))
     coupling = _COUPLING * active[:, 0]
     neural = {
         "premotor": driver,
         "integrator": coupling * received + np.sqrt(1 - coupling**2) * private[0],
-        "slow": _COUPLING * driver + np.sqrt(1 - _COUPLING**2) * private[1],
+        "fast": decoy,
+        "slow": _COUPLING * decoy + np.sqrt(1 - _COUPLING**2) * private[1],
     }
     courses = {}
     for region, activity in neural.items():
@@ -117,7 +129,7 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
         signals = [depth_signal(phantom, region, course) for region, course in courses.items()]
         participant.add_run("jointaction", TR, n_volumes, signals, events)
     masks = {region: dataset.mask_path(region) for region in CENTRES}
-    cores = {f"{region}Core": _write_core(dataset, region) for region in ("premotor", "integrator")}
+    cores = {f"{region}Core": _write_core(dataset, region) for region in _SOURCES}
     truth = {"null": null, "delay_s": None if null else DELAY_S, "masks": masks}
     dataset.finish(_SETTINGS.format(**masks, **cores), truth)
 
@@ -134,8 +146,8 @@ def _write_core(dataset: SimulatedDataset, region: str) -> str:
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
     """The share of each region that lies in a significant cluster, beside the true 0 or 1.
 
-    The influence is mapped from both of its ends. The decoy is judged by the contrasts alone,
-    since its lag does fool a single condition.
+    The influence is mapped from both of its ends. The decoys are judged by the contrasts
+    alone, since their lag does fool a single condition.
     """
     truth = read_json(Path(root) / "code" / "truth.json")
     contrasts = {f"joint - {other}": f"jointMinus{other.title()}" for other in CONDITIONS[1:]}
@@ -144,7 +156,7 @@ def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
     for source, region, tests, real_arrow in (
         ("premotor", "integrator", everything, "→"),
         ("integrator", "premotor", contrasts, "←"),
-        ("premotor", "slow", contrasts, None),
+        ("fast", "slow", contrasts, None),
     ):
         mask = read_mask(Path(root) / "code" / truth["masks"][region])
         for (direction, arrow), name in product(_ARROWS.items(), tests):
@@ -154,14 +166,8 @@ def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
             clusters = read_labels(next(Path(out_dir).glob(pattern)))
             share = np.mean(clusters.data[resample(mask, clusters.grid, order=0).data > 0] > 0)
             is_real = arrow == real_arrow and name.startswith("joint")
-            rows.append(
-                (
-                    f"{source} and {region} (share of voxels)",
-                    f"{arrow} {name}",
-                    is_real,
-                    float(share),
-                )
-            )
+            panel = f"source {source}, target {region} (share of voxels)"
+            rows.append((panel, f"{arrow} {name}", is_real, float(share)))
     rows += _depth_rows(Path(out_dir), list(contrasts))
     table = pd.DataFrame(rows, columns=["panel", "label", "truth", "estimate"])
     table["truth"] = table["truth"].astype(float) * (not truth["null"])
@@ -177,6 +183,6 @@ def _depth_rows(out_dir: Path, contrasts: list[str]) -> list[tuple[str, str, boo
         between = (table["condition"] == name) & (source != target)
         for start, arrow in (("premotor", "→"), ("integrator", "←")):
             share = np.mean(((source == start) & (table["q"] < 0.05))[between])
-            panel = "premotor and integrator (share of depth pairs)"
+            panel = "source premotor, target integrator (share of depth pairs)"
             rows.append((panel, f"{arrow} {name}", start == "premotor", float(share)))
     return rows

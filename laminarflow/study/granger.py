@@ -79,7 +79,7 @@ class GrangerSettings(Settings):
         50,
         ge=1,
         description="A larger source keeps this many voxels: the strongest if it comes from a "
-        "network, and otherwise an even spread.",
+        "network, and otherwise the innermost.",
     )
     targets: Names = Field(
         [],

@@ -3,9 +3,9 @@
 import sys
 
 import numpy as np
-from measure import report, time_call, time_process
 
 from laminarflow.analyses.granger.causality import granger_causality
+from measure import report, time_call, time_process
 
 N_SOURCES, N_TARGETS, N_VOLUMES = 26, 200_000, 350
 PEER_PAIRS = 300

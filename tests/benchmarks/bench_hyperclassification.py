@@ -3,7 +3,6 @@
 import tracemalloc
 
 import numpy as np
-from measure import report, time_call
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.linear_model import LogisticRegression
 
@@ -11,6 +10,7 @@ from laminarflow.analyses.hyperclassification.evaluation import hyperclassify
 from laminarflow.analyses.hyperclassification.folds import Fold
 from laminarflow.analyses.hyperclassification.pair import Pair
 from laminarflow.analyses.hyperclassification.selection import SettingGrid, grid_accuracy
+from measure import report, time_call
 
 N_VOXELS = 2000
 
@@ -55,15 +55,24 @@ def time_and_memory(n_voxels):
 def main():
     pair, seconds = paper_sized_pair(N_VOXELS), []
     for components in (20, 100):
-        (accuracy, cost), (peer_accuracy, peer_cost) = (time_call(f, pair, components) for f in (ours, peer))
+        (accuracy, cost), (peer_accuracy, peer_cost) = (
+            time_call(f, pair, components) for f in (ours, peer)
+        )
         print(
             f"{components} components: {cost.cpu_seconds:.1f} s, accuracy {accuracy:.3f}; "
             f"scikit-learn {peer_cost.cpu_seconds:.1f} s, accuracy {peer_accuracy:.3f}"
         )
-        report("  time over scikit-learn's", cost.cpu_seconds / peer_cost.cpu_seconds, at_most=5, unit="x")
+        report(
+            "  time over scikit-learn's",
+            cost.cpu_seconds / peer_cost.cpu_seconds,
+            at_most=5,
+            unit="x",
+        )
         seconds.append(cost.cpu_seconds)
     _, whole = time_call(grid_accuracy, pair, SettingGrid())
-    report("the grid of 63 settings over one setting", whole.cpu_seconds / np.mean(seconds), unit="x")
+    report(
+        "the grid of 63 settings over one setting", whole.cpu_seconds / np.mean(seconds), unit="x"
+    )
     growth = time_and_memory(10 * N_VOXELS) / time_and_memory(N_VOXELS)
     for name, ratio in zip(("time", "memory"), growth, strict=True):
         report(f"{name} with ten times the voxels", ratio, at_most=10, unit="x")

@@ -80,6 +80,12 @@ def test_a_network_gives_a_source_per_cluster_of_its_strongest_voxels():
         assert np.array_equal(sources[name], expected)
 
 
+def test_a_large_source_region_keeps_its_core():
+    with pytest.warns(LaminarflowWarning, match="innermost 8 of its 128"):
+        source = choose_sources(["roi"], {}, {"roi": slab(4, 12)}, None, 8)["roi"]
+    assert source.sum() == source[7:9, 1:3, 1:3].sum() == 8
+
+
 def test_reading_only_what_matters_gives_the_whole_maps():
     source, target = slab(0, 1), slab(20, 24)
     series = np.random.default_rng(0).normal(size=(60, 24, 4, 4))

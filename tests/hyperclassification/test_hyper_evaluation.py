@@ -111,6 +111,14 @@ def test_permutations_move_whole_trials_within_their_run():
     assert np.mean(permuted == pair.labels) < 0.5
 
 
+def test_one_clipped_trial_does_not_split_the_others():
+    actor, observer, labels, runs = (values[2:] for values in two_brains((5, 5)))
+    labels[0] = "slap" if labels[1] != "slap" else "grip"
+    lengths = np.bincount(Pair.of(actor, observer, labels, runs).trials)
+    assert lengths[0] == 1
+    assert lengths[1:].min() == 3
+
+
 @pytest.mark.parametrize("length", [200, 201])
 def test_the_surrogate_keeps_the_spectrum_and_nothing_else(length):
     rng = np.random.default_rng(0)

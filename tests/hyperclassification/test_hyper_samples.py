@@ -10,6 +10,7 @@ from laminarflow.analyses.hyperclassification.samples import (
     TrialSamples,
     match_trials,
     sample_run,
+    stored_sizes,
     trial_volumes,
 )
 from laminarflow.analyses.hyperclassification.similarity import searchlight_accuracy, voxelwise_isc
@@ -63,6 +64,7 @@ def test_the_overlap_joins_both_brains_localizers_on_their_common_voxels(tmp_pat
     actor = brain("abab", "1122", [10, 20, 30, 40], {"execution": [1, 1, 1, 0]})
     observer = brain("abab", "1122", [20, 30, 40, 50], {"observation": [1, 0, 1, 1]})
     brains = Brains(TrialSamples.load(actor.save(tmp_path / "a.npz")), observer, "pair")
+    assert stored_sizes(tmp_path / "a.npz") == (8, 2, {"execution": 3})
     with pytest.warns(LaminarflowWarning, match="in 'unknown'"):
         found = list(
             brains.in_mni(["overlap", "execution", "unknown"], ["execution", "observation"])

@@ -24,10 +24,11 @@ from laminarflow.study.granger import GrangerSettings
 from laminarflow.study.regions import with_parts
 from laminarflow.study.schema import StudyFile
 from laminarflow.workflows.depth import init_depth_tables_wf
+from laminarflow.workflows.mni_sizes import covered_mni_voxels, resampler_gb
 from laminarflow.workflows.registry import StudyGraph
 
 _SECTION = "[granger]"
-_BRAIN_MM3 = 1.9e6
+_MAPS_IN_FLIGHT = 200  # both directions and their difference, for a chunk of source voxels
 
 
 def init_granger_wf(participant: Participant, study: StudyFile) -> Workflow:
@@ -48,7 +49,8 @@ def init_granger_wf(participant: Participant, study: StudyFile) -> Workflow:
             fwhm_mm=settings.glm_fwhm_mm,
         ),
         name="areas",
-        mem_gb=0.5 + 200 * mni_grid(settings.voxel_mm).n_voxels / 2**30,
+        mem_gb=resampler_gb(settings.voxel_mm)
+        + (1e8 + 24 * (len(conditions) + 1) * participant.runs[0].grid.n_voxels) / 2**30,
     )
     workflow = Workflow("granger")
     workflow.connect([(inputnode, areas, [(field, field) for field in fields])])
@@ -84,7 +86,7 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
     definitions = settings.networks_among(conditions)
     regions = with_parts(study.regions, [*settings.sources, *settings.targets])
     volume_gb = 4 * mni_grid(settings.voxel_mm).n_voxels / 2**30
-    map_gb = 4 * _BRAIN_MM3 / settings.voxel_mm**3 / 2**30
+    map_gb = 4 * max(covered_mni_voxels(p, settings.voxel_mm) for p in participants) / 2**30
 
     networks = Node(
         FindNetworks(
@@ -103,7 +105,7 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
             **testing,
         ),
         name="networks",
-        mem_gb=0.5 + volume_gb * len(outputs) * (len(conditions) + 4),
+        mem_gb=0.2 + len(outputs) * (volume_gb * (len(conditions) + 4) + 10 * map_gb),
     )
     own_files = {
         **{role: [o.files(role) for o in outputs] for role in ("series", "nuisance", "events")},
@@ -111,6 +113,7 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
         "label": [f"sub-{output.label}" for output in outputs],
     }
     lengths = [[run.n_volumes for run in participant.runs] for participant in participants]
+    volumes_held = max(sum(runs) + 4 * max(runs) for runs in lengths)
     maps = MapNode(
         CausalityMaps(
             model=_model(settings),
@@ -120,13 +123,14 @@ def init_granger_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) -
         ),
         iterfield=list(own_files),
         name="maps",
-        mem_gb=map_gb * max(sum(runs) + 4 * max(runs) for runs in lengths),
+        mem_gb=resampler_gb(settings.voxel_mm)
+        + map_gb * (volumes_held + _MAPS_IN_FLIGHT + settings.max_source_voxels),
     )
     maps.inputs.trait_set(**own_files)
     group = Node(
         GroupCausalityMaps(fwhm_mm=settings.map_fwhm_mm, **compared, **testing),
         name="group",
-        mem_gb=0.5 + 2 * map_gb * len(outputs) * settings.max_source_voxels,
+        mem_gb=0.2 + 40 * volume_gb + 2 * map_gb * len(outputs) * settings.max_source_voxels,
     )
     confounds = Node(
         SimulateConfounds(

@@ -1,10 +1,10 @@
 """The hyperclassification study of Smirnov et al. (2017), for any pairs who share their trials."""
 
 from collections.abc import Iterable
-from pathlib import Path
 
 from nipype import IdentityInterface, MapNode, Node, Workflow
 
+from laminarflow.analyses.hyperclassification.samples import samples_per_trial, stored_sizes
 from laminarflow.analyses.hyperclassification.selection import SettingGrid
 from laminarflow.errors import InputError, did_you_mean, warn
 from laminarflow.interfaces.hyperclassification import LocalizerMaps, SampleTrials
@@ -19,12 +19,13 @@ from laminarflow.stats.contrasts import parse_contrast
 from laminarflow.study.hyperclassification import WHOLE_BRAIN, HyperclassificationSettings
 from laminarflow.study.regions import with_parts
 from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.mni_sizes import covered_mni_voxels, resampler_gb
 from laminarflow.workflows.registry import StudyGraph
 
 _SECTION = "[hyperclassification]"
 _RUN_FIELDS = ["series", "nuisance", "events", "brain_mask", "mni_to_func"]
-_BRAIN_MM3 = 1.9e6
-_COPIES_OF_SAMPLES = 30  # both brains, stand-ins, folds, and a posterior for each class
+_REGION_COPIES = 18  # both brains, their stand-ins, and their held-out and training samples
+_COPIES_PER_CLASS = 3  # its posterior at two prior scales, and in the other brain
 
 
 def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> Workflow:
@@ -36,10 +37,6 @@ def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> W
     fields = [*_RUN_FIELDS, "func_to_mni"]
     fields += ["func_to_head"] * any(region.space == "anat" for region in definitions.values())
     fields += ["depth_model"] * settings.by_depth
-    n_voxels = (
-        _BRAIN_MM3 / settings.voxel_mm**3
-        + settings.by_depth * participant.runs[0].grid.n_voxels / 4
-    )
 
     inputnode = Node(IdentityInterface(fields), name="inputnode")
     samples = Node(
@@ -60,7 +57,7 @@ def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> W
             seed=study.seed,
         ),
         name="samples",
-        mem_gb=0.3 + 8 * n_voxels * sum(run.n_volumes for run in participant.runs) / 2**30,
+        mem_gb=_sampling_gb(participant, settings, regions),
     )
     workflow = Workflow("hyperclassification")
     workflow.connect([(inputnode, samples, [(field, field) for field in fields])])
@@ -73,7 +70,7 @@ def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> W
                 fwhm_mm=settings.localizer_fwhm_mm,
             ),
             name="localizers",
-            mem_gb=0.5,
+            mem_gb=0.1 + resampler_gb(settings.voxel_mm),
         )
         workflow.connect([
             (inputnode, localizers, [(field, field) for field in _RUN_FIELDS]),
@@ -102,12 +99,11 @@ def init_hyperclassification_group_wf(
         "samples": [[member.file("samples") for member in pair] for pair in pairs],
         **{role: [[member.file(role) for member in pair] for pair in pairs] for role in depth_role},
     }
-    largest = max(_stored_gb(files[0]) for role in ["samples", *depth_role] for files in own[role])
+    paths = {path for role in ["samples", *depth_role] for files in own[role] for path in files}
+    mem_gb = max(_pair_gb(path, regions) for path in paths)
 
     def for_each_pair(step: ScoreSettings | ClassifyPair, name: str) -> MapNode:
-        node = MapNode(
-            step, iterfield=list(own), name=name, mem_gb=0.3 + _COPIES_OF_SAMPLES * largest
-        )
+        node = MapNode(step, iterfield=list(own), name=name, mem_gb=mem_gb)
         node.inputs.trait_set(localizers=list(settings.localizers), **own)
         return node
 
@@ -245,8 +241,27 @@ def _trial_types(participant: Participant, runs: Iterable[int]) -> set[str]:
     return {name for run in runs for name in participant.runs[run].events["trial_type"]}
 
 
-def _stored_gb(path: str) -> float:
-    return Path(path).stat().st_size / 2**30
+def _sampling_gb(
+    participant: Participant, settings: HyperclassificationSettings, regions: list[str]
+) -> float:
+    runs = [participant.runs[run] for run in _main_runs(participant, settings).values()]
+    conditions = _conditions(participant, settings)
+    trials = [run.events[run.events["trial_type"].isin(conditions)] for run in runs]
+    count = samples_per_trial(trials, runs[0].tr, settings.trial_seconds)
+    n_voxels = covered_mni_voxels(participant, settings.voxel_mm)
+    if settings.by_depth:  # cortex fills up to a quarter of a slab, and regions half of that
+        n_voxels = max(n_voxels, runs[0].grid.n_voxels / (4 if WHOLE_BRAIN in regions else 8))
+    per_voxel = 16 * count * sum(map(len, trials)) + 8 * max(run.n_volumes for run in runs)
+    return 0.1 + resampler_gb(settings.voxel_mm) + n_voxels * per_voxel / 2**30
+
+
+def _pair_gb(path: str, regions: list[str]) -> float:
+    """Both brains' files, and the copies of their largest region."""
+    n_samples, n_classes, voxels = stored_sizes(path)
+    stored = voxels.get(WHOLE_BRAIN, sum(voxels.values()))
+    largest = max(n * (name != WHOLE_BRAIN or name in regions) for name, n in voxels.items())
+    copies = _REGION_COPIES + _COPIES_PER_CLASS * n_classes
+    return 0.1 + 8 * n_samples * (2 * stored + copies * largest) / 2**30
 
 
 STUDY = StudyGraph(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from laminarflow.stats.sign_flip import sign_patterns
 from laminarflow.typing import Array, FloatArray
 
 _CHUNK_VALUES = 2**21
@@ -39,7 +40,7 @@ def minimum_t_test(maps: Array, n_flips: int = 10_000, seed: int = 0) -> tuple[M
         ``below`` is the same test on the negated maps.
     """
     n, n_maps, n_voxels = maps.shape
-    signs = sign_patterns(n, n_flips, seed)
+    signs = sign_patterns(n, n_flips, seed).astype(np.float32)
     tested = np.flatnonzero(np.isfinite(maps).all(axis=(0, 1)) & np.ptp(maps, axis=0).all(axis=0))
     observed, p, p_fwe = np.full((3, 2, n_voxels), np.nan)
     largest = np.full((2, len(signs)), -np.inf)
@@ -49,9 +50,8 @@ def minimum_t_test(maps: Array, n_flips: int = 10_000, seed: int = 0) -> tuple[M
         # Flips leave the sum of squares alone, so t only rises with this scaled sum.
         scaled = maps[:, :, voxels].astype(np.float64)
         scaled /= np.sqrt(n * np.sum(scaled**2, axis=0))
-        sums = (scaled.reshape(n, -1).T.astype(np.float32) @ signs.T).reshape(
-            n_maps, len(voxels), -1
-        )
+        sums = scaled.reshape(n, -1).T.astype(np.float32) @ signs.T
+        sums = sums.reshape(n_maps, len(voxels), -1)
         exact = scaled.sum(axis=0)
         observed[:, voxels] = exact.min(axis=0), -exact.max(axis=0)
         for side, null in enumerate((sums.min(axis=0), -sums.max(axis=0))):
@@ -64,16 +64,6 @@ def minimum_t_test(maps: Array, n_flips: int = 10_000, seed: int = 0) -> tuple[M
     return MinimumT(t[0], p[0], p_fwe[0]), MinimumT(t[1], p[1], p_fwe[1])
 
 
-def sign_patterns(n_participants: int, n_flips: int, seed: int) -> FloatArray:
-    """(patterns, participants) of +1 and -1, starting with the data as they are."""
-    if 2**n_participants <= n_flips:
-        flipped = np.arange(2**n_participants)[:, None] >> np.arange(n_participants) & 1
-    else:
-        flipped = np.random.default_rng(seed).integers(2, size=(n_flips, n_participants))
-        flipped[0] = 0
-    return (1 - 2 * flipped).astype(np.float32)
-
-
 def smallest_p(n_participants: int, n_flips: int) -> float:
     """The least p value that the test can give."""
-    return 1 / min(2**n_participants, n_flips)
+    return 1 / min(2**n_participants, n_flips + 1)

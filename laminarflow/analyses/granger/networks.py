@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from laminarflow.analyses.granger.blocks import block_spans
 from laminarflow.analyses.granger.minimum_t import minimum_t_test
@@ -16,6 +17,8 @@ from laminarflow.stats.design import Design
 from laminarflow.stats.group import one_sample_t
 from laminarflow.study.granger import NetworkSettings
 from laminarflow.typing import BoolArray, FloatArray
+
+_CORE_SIGMA = 2.0  # voxels; a blurred mask is highest where it is farthest from its edges
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def choose_sources(
     """A source for each named region, and for each cluster of each named network.
 
     Every source voxel costs a map per participant, so a source keeps ``max_voxels`` at most: the
-    strongest if it comes from a network, and otherwise an even spread.
+    strongest if it comes from a network, and otherwise the innermost.
     """
     sources = {}
     for name in names:
@@ -99,9 +102,9 @@ def choose_sources(
             continue
         for source, mask in found.items():
             if mask.sum() > max_voxels:
-                which = "an even spread of" if ranking is None else "the strongest"
+                which = "innermost" if ranking is None else "strongest"
                 warn(
-                    f"The source '{source}' keeps {which} {max_voxels} of its {mask.sum()} "
+                    f"The source '{source}' keeps the {which} {max_voxels} of its {mask.sum()} "
                     "voxels; max_source_voxels sets how many."
                 )
                 mask = _thinned(mask, ranking, max_voxels)
@@ -110,13 +113,10 @@ def choose_sources(
 
 
 def _thinned(mask: BoolArray, ranking: FloatArray | None, count: int) -> BoolArray:
-    voxels = np.flatnonzero(mask)
     if ranking is None:
-        chosen = ((np.arange(count) + 0.5) * len(voxels) / count).astype(int)
-    else:
-        chosen = np.argsort(-ranking[mask], kind="stable")[:count]
+        ranking = ndimage.gaussian_filter(mask.astype(float), _CORE_SIGMA, mode="constant")
     kept = np.zeros(mask.shape, bool)
-    kept.flat[voxels[chosen]] = True
+    kept.flat[np.flatnonzero(mask)[np.argsort(-ranking[mask], kind="stable")[:count]]] = True
     return kept
 
 

@@ -57,6 +57,15 @@ class TrialSamples:
             return cls(**stored)
 
 
+def stored_sizes(path: PathLike) -> tuple[int, int, dict[str, int]]:
+    """The samples, classes and each region's voxels in saved `TrialSamples`, without the data."""
+    with np.load(path) as stored, stored.zip.open("values.npy") as values:
+        np.lib.format.read_magic(values)
+        n_trials, count, _ = np.lib.format.read_array_header_1_0(values)[0]
+        voxels = zip(stored["names"].tolist(), stored["masks"].sum(axis=1).tolist(), strict=True)
+        return n_trials * count, len(set(stored["labels"])), dict(voxels)
+
+
 def samples_per_trial(trials: Sequence[pd.DataFrame], tr: float, seconds: float | None) -> int:
     """How many volumes stand for a trial: as many as fit the shortest, and at least one."""
     length = seconds or min(run["duration"].min() for run in trials if len(run))

@@ -1,0 +1,38 @@
+import networkx as nx
+import pytest
+
+from laminarflow.io.images import read_mask
+from laminarflow.io.tables import read_table
+from support.plain_demo import plain_demo
+from support.product_checks import check_demo
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_demo_recovers_the_influence_its_direction_and_its_condition(tmp_path, run_cli):
+    result = run_cli("demo", tmp_path, "--study", "granger", "--seed", 1, "--nprocs", 1)
+    assert result.code == 0, result.err
+    truth = read_table(tmp_path / "truth.tsv")
+    real = truth["truth"] > 0
+    assert real.sum() == 7
+    assert truth["estimate"][real].min() > 0.5
+    assert truth["estimate"][~real].max() < 0.2
+
+    group = tmp_path / "out" / "group" / "granger"
+    graph = nx.read_graphml(group / "contrast-jointMinusExecution_desc-granger_graph.graphml")
+    assert [name.split()[0] for name in graph.successors("premotorCore")] == ["integration"]
+    assert graph.in_degree("premotorCore") == graph.out_degree("integratorCore") == 0
+    assert graph.degree("fastCore") == 0
+    fooled = nx.read_graphml(group / "contrast-execution_desc-granger_graph.graphml")
+    assert fooled.out_degree("fastCore") > 0
+    report = (tmp_path / "out" / "group.html").read_text("utf-8")
+    assert report.index("Contrasts: directed") < report.index("Conditions: directed")
+    check_demo(tmp_path, "granger")
+
+
+def test_the_null_demo_finds_the_networks_but_no_influence(tmp_path):
+    assert plain_demo(tmp_path, "granger", null=True)["estimate"].max() < 0.2
+    group = tmp_path / "out" / "group" / "granger"
+    networks = [read_mask(path) for path in group.glob("*desc-grangerNetwork_mask.nii.gz")]
+    assert [network.data.any() for network in networks] == [True, True]
+    assert read_table(group / "desc-granger_clusters.tsv").empty
