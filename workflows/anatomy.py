@@ -4,12 +4,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces import anatomy as steps
 from nipype import IdentityInterface, Node, Workflow
 
 from laminarflow.anatomy.protocol import Mp2rageProtocol
-from laminarflow.anatomy.sources import Anatomy, choose_anatomy, is_whole_head
+from laminarflow.anatomy.sources import Anatomy, choose_anatomy
+from laminarflow.anatomy.volumes import is_whole_head
 from laminarflow.errors import InputError, warn
+from laminarflow.interfaces import anatomy as steps
 from laminarflow.io.headers import read_header
 from laminarflow.io.participants import Participant
 from laminarflow.study.schema import StudyFile
@@ -135,10 +136,15 @@ class _Builder:
 
     def add_nighres(self, step: str, name: str, **sources: Any) -> Node:
         from laminarflow.anatomy.nighres_bridge import find_interpreter
+        from laminarflow.anatomy.nighres_inputs import require_whole_brain
         from laminarflow.interfaces import nighres
 
+        source = self.plan.main.path if self.plan.main else f"sub-{self.participant.label}'s T1-EPI"
+        require_whole_brain(self.grid, source)
         python, heap = find_interpreter(self.settings.nighres_python), self.settings.nighres_heap_gb
-        return self.add(getattr(nighres, step), name, heap, python=python, heap_gb=heap, **sources)
+        interface = getattr(nighres, step)
+        extra_gb = interface.subprocess_gb(self.grid, heap)
+        return self.add(interface, name, extra_gb, python=python, heap_gb=heap, **sources)
 
     def prepare(self, scan: Anatomy, contrast: str, name: str) -> Source:
         for path in filter(None, (scan.inv2, *scan.magnitudes, *scan.phases)):
@@ -225,6 +231,7 @@ class _Builder:
                 self.add_nighres("NighresDura", "dura", inv2=self.inv2, anatomy=anatomy, mask=mask),
                 "dura",
             )
-        mgdm = self.add_nighres("NighresMgdm", "mgdm", dura=dura, ridges=ridges, **brain)
+        effort = {"iterations": self.settings.nighres_iterations}
+        mgdm = self.add_nighres("NighresMgdm", "mgdm", dura=dura, ridges=ridges, **brain, **effort)
         tissues = {"tissues": (mgdm, "tissues"), "anatomy": anatomy, "voxel_mm": voxel_mm}
-        return self.add_nighres("NighresCruise", "cruise", **tissues), "rim"
+        return self.add_nighres("NighresCruise", "cruise", **tissues, **effort), "rim"

@@ -72,7 +72,7 @@ def scale_uni(uni: Image) -> Image:
     for low, high in (_NIGHRES_RANGE,) if by_nighres else _UNI_RANGES:
         slack = 0.1 * (high - low)  # interpolation overshoots
         fits = low - slack <= darkest < brightest <= high + slack
-        # Only values on the telling side of the middle set a scale apart from a dim magnitude image.
+        # A dim magnitude image fits the wide scales too, but stays on one side of their middle.
         signed = low == -0.5 or darkest < -slack
         if fits and (signed if low < 0 else brightest > (low + high) / 2):
             scaled = np.clip((uni.data - low) / (high - low) - 0.5, -0.5, 0.5)
@@ -206,8 +206,8 @@ def _relative_b1(b1: Image, target: Image) -> NDArray:
         if 0.3 < typical / unit < 2:
             if not _USUAL_B1[0] < typical / unit < _USUAL_B1[1]:
                 warn(
-                    f"{b1.source or 'The B1 map'}: its median is read as {typical / unit:.0%} of the "
-                    "nominal flip angle. If it holds degrees, divide it by its own nominal angle."
+                    f"{b1.source or 'The B1 map'}: its median is read as {typical / unit:.0%} of "
+                    "the nominal angle. If it holds degrees, divide it by its own nominal angle."
                 )
             return moved / unit
     raise InputError(

@@ -70,3 +70,6 @@ class AnatomySettings(Settings):
         "$LAMINARFLOW_NIGHRES_PYTHON, or the one that `make nighres` made.",
     )
     nighres_heap_gb: float = Field(6.0, ge=0.5, description="Limit of nighres's Java heap, in GB.")
+    nighres_iterations: int = Field(
+        500, ge=1, description="Most steps of each level set in MGDM and CRUISE; fewer are cruder."
+    )
