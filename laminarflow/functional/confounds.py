@@ -26,7 +26,7 @@ def cosine_drifts(n_volumes: int, tr: float, cutoff: float) -> pd.DataFrame:
 
 def expand(table: pd.DataFrame) -> pd.DataFrame:
     """Each column with its backward difference (NaN in the first row) and the squares of both."""
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for name, values in table.items():
         terms = (values, values.diff(), values**2, values.diff() ** 2)
         columns |= {f"{name}{ending}": x for ending, x in zip(EXPANSIONS, terms, strict=True)}

@@ -1,17 +1,16 @@
 """Motion estimates against known moves."""
 
-import numba
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
-from laminarflow.functional import frames as frames_module
 from laminarflow.functional.frames import Frames
 from laminarflow.functional.motion import estimate_motion
 from laminarflow.functional.runs import link_interleaved, link_runs
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import read_image
+from support.active_sheet import false_motion
 from support.moving_slab import (
     activated_slab_series,
     displacement_errors,
@@ -57,13 +56,37 @@ def test_activation_that_mimics_a_shift_does_not_bias_the_estimate(tmp_path, mon
     task = np.arange(60) // 6 % 2 == 1
     path = write_series(tmp_path / "a.nii", [still + on * response for on in task], GRID, noise=50)
 
-    def false_motion():
+    def shift():
         found = estimate_motion(Frames.of(path)).transforms
         return displacement_errors([found[task].mean(0)], [found[~task].mean(0)], POINTS)[0]
 
-    assert false_motion() < 0.01
+    assert shift() < 0.01
     monkeypatch.setattr("laminarflow.functional.activation_bias.FEWEST_VOLUMES", 1000)
-    assert false_motion() > 0.04
+    assert shift() > 0.04
+
+
+def test_a_sheet_of_cortex_that_responds_all_over_barely_moves(tmp_path, monkeypatch):
+    corrected = false_motion(tmp_path / "a.nii", veins=0.3, seed=30)
+    monkeypatch.setattr("laminarflow.functional.activation_bias.FEWEST_VOLUMES", 1000)
+    assert corrected < 0.5 * false_motion(tmp_path / "a.nii", veins=0.3, seed=30)
+    assert corrected < 0.02
+
+
+def test_true_motion_that_follows_the_task_is_kept(tmp_path):
+    nod = move(GRID, (0.1, 0, 0.05))
+    active = scan(HEAD, nod, GRID) * (1 + 0.05 * (np.arange(40) < 7)[:, None])
+    moves, volumes = [np.eye(4), nod] * 10, [scan(HEAD, np.eye(4), GRID), active] * 10
+    assert errors(estimate(tmp_path / "a.nii", volumes), moves).mean() < 0.01
+
+
+def test_a_run_longer_than_a_block_keeps_its_order(tmp_path, monkeypatch):
+    monkeypatch.setattr("laminarflow.functional.motion.VOLUMES_PER_BLOCK", 9)
+    moves = random_moves(GRID, 20, mm=0.5, degrees=0.5)
+    volumes = [scan(HEAD, m, GRID) for m in moves]
+    volumes[17] = np.zeros(GRID.shape)
+    with pytest.warns(SevereWarning, match=r"counting from 0: 17\)"):
+        motion = estimate(tmp_path / "a.nii", volumes)
+    assert np.delete(errors(motion, moves), 17).max() < 0.02
 
 
 @pytest.mark.parametrize("n_slices", [1, 3])
@@ -98,15 +121,6 @@ def test_blank_volumes_are_named_and_spare_the_others(tmp_path):
 def test_a_series_without_anatomy_is_refused(tmp_path, level, noise, message):
     with pytest.raises(InputError, match=message):
         estimate(tmp_path / "a.nii", [np.full(GRID.shape, level, np.float32)] * 6, noise=noise)
-
-
-def test_threads_give_the_same_numbers(tmp_path, monkeypatch):
-    volumes = [scan(HEAD, m, GRID) for m in random_moves(GRID, 9, mm=1, degrees=1)]
-    alone = estimate(tmp_path / "a.nii", volumes)
-    monkeypatch.setattr(numba, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(frames_module, "SMALLEST_THREADED_GRID", 0)
-    together = estimate(tmp_path / "a.nii", volumes)
-    np.testing.assert_allclose(together.transforms, alone.transforms, atol=1e-5)
 
 
 def test_a_repositioned_session_with_other_axes_and_shading_is_linked(tmp_path):

@@ -2,7 +2,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
+from laminarflow.functional.frames import Frames
+from laminarflow.functional.resampling import resample_series
 from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
 from support.moving_slab import inner_grid, move, scan, textured_slab, write_series
@@ -75,3 +78,14 @@ def test_bad_input_gets_one_plain_message(run_cli, series, tmp_path):
         result = run_cli("realign", *arguments, "-o", tmp_path)
         assert result.code != 0
         assert message in result.err
+
+
+def test_the_file_is_within_a_grey_level_of_one_quintic_interpolation(series, tmp_path):
+    frames, out = Frames.of(series), tmp_path / "out.nii.gz"
+    resample_series(frames, np.array(MOVES), frames.grid, out, tr=None)
+    raw, written = (nib.load(path).get_fdata() for path in (series, out))
+    to_voxels = np.linalg.inv(GRID.affine) @ MOVES[1] @ GRID.affine
+    expected = ndimage.affine_transform(raw[..., 1], to_voxels, order=5, mode="reflect")
+    assert np.nanmax(np.abs(written[..., 1] - expected)) < raw.max() / 8192
+    assert np.nanmax(written[..., 1] % 0.25) == 0
+    np.testing.assert_array_equal(written[..., 0], raw[..., 0])

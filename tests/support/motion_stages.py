@@ -4,8 +4,6 @@ import json
 from types import SimpleNamespace
 
 import numpy as np
-from laminarflow.workflows.confounds import init_confounds_wf
-from laminarflow.workflows.motion import init_motion_wf
 from nipype import Workflow
 
 from laminarflow.io.dataset import Dataset
@@ -13,6 +11,8 @@ from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
 from laminarflow.io.records import Record
 from laminarflow.study.loading import load_study
+from laminarflow.workflows.confounds import init_confounds_wf
+from laminarflow.workflows.motion import init_motion_wf
 from support.moving_slab import write_series
 
 

@@ -1,0 +1,98 @@
+"""Realignment of the real 7 T slab moved by known amounts: error, speed beside ANTs, and memory.
+
+Name parts to run only those: ``python tests/benchmarks/bench_motion.py error activation``.
+"""
+
+import sys
+import tempfile
+from functools import cache
+from itertools import cycle, islice
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from laminarflow.functional import activation_bias
+from laminarflow.functional.frames import Frames
+from laminarflow.functional.motion import estimate_motion
+from laminarflow.functional.realignment import realign
+from laminarflow.functional.runs import link_runs
+from laminarflow.io.images import read_image
+from laminarflow.io.series import SeriesWriter
+from measure import DATA, LAMINARFLOW, report, time_call, time_process
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support.active_sheet import false_motion
+from support.moving_slab import activated_slab_series, displacement_errors
+
+N_MOVES, PEER_VOLUMES, SHORT_RUN, LONG_RUN = 12, 3, 50, 500
+
+
+@cache
+def moved_slab(folder, activation):
+    path = folder / f"moved-{activation}.nii"
+    slab = read_image(DATA / "epi-slab/mean_epi.nii.gz")
+    return path, *activated_slab_series(path, slab, N_MOVES, activation)
+
+
+@cache
+def scanner_file(folder, n_volumes):
+    """The moved slab repeated to any length, as compressed 16-bit integers."""
+    frames, path = Frames.of(moved_slab(folder, 0)[0]), folder / f"raw-{n_volumes}.nii.gz"
+    with SeriesWriter(path, frames.grid, n_volumes, 2.0, np.int16) as writer:
+        for volume in islice(cycle(frames), n_volumes):
+            writer.write(volume)
+    return path
+
+
+def error(folder):
+    for name, activation in (("without", 0), ("with 8%", 0.08)):
+        path, moves, points = moved_slab(folder, activation)
+        found = link_runs([estimate_motion(Frames.of(path))])[0]
+        errors = displacement_errors(found, moves, points)[1:]
+        report(
+            f"Mean displacement error, {name} activation", errors.mean(), at_most=0.03, unit=" mm"
+        )
+
+
+def activation(folder):
+    """The worst case for false motion: one sheet of cortex, all of which responds."""
+    for name, veins in (("without", 0.0), ("with", 0.3)):
+        for label, fewest in (("", activation_bias.FEWEST_VOLUMES), (", uncorrected", np.inf)):
+            with mock.patch.object(activation_bias, "FEWEST_VOLUMES", fewest):
+                sizes = [false_motion(folder / "sheet.nii", veins, seed) for seed in (20, 21, 22)]
+            report(f"Task-locked false motion {name} veins{label}", np.mean(sizes), unit=" mm")
+
+
+def speed(folder):
+    import ants
+
+    few = scanner_file(folder, PEER_VOLUMES)
+    realign(few, folder / "out")  # compiles the kernels, as only the first run ever does
+    image = ants.image_read(str(few))
+    _, peer = time_call(ants.motion_correction, image, outprefix=str(folder / "ants"))
+    report("ANTs, a volume", peer.seconds / PEER_VOLUMES, unit=" s")
+    for n_volumes in (N_MOVES, SHORT_RUN):
+        _, ours = time_call(realign, scanner_file(folder, n_volumes), folder / "out")
+        report(
+            f"Ours from file to file, a volume of {n_volumes}", ours.seconds / n_volumes, unit=" s"
+        )
+        for clock in ("seconds", "cpu_seconds"):
+            ratio = getattr(peer, clock) / PEER_VOLUMES / (getattr(ours, clock) / n_volumes)
+            report(f"ANTs over ours, {clock}, a volume of {n_volumes}", ratio, at_least=25)
+
+
+def memory(folder):
+    peaks = []
+    for n_volumes in (SHORT_RUN, LONG_RUN):
+        command = [*LAMINARFLOW, "realign", scanner_file(folder, n_volumes), "-o", folder / "out"]
+        peaks.append(time_process(command).peak_gb)
+        report(f"Peak memory, {n_volumes} volumes", peaks[-1], at_most=1.5, unit=" GB")
+    report("Peak memory, long over short", peaks[1] / peaks[0])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (error, activation, speed, memory)}
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(scratch))
