@@ -41,7 +41,8 @@ def as_t1_like(
     image = Image(np.where(finite, image.data, np.float32(0)), image.affine, image.source)
     if contrast == "auto":
         contrast = guess_contrast(image)
-        contrast = "ir-epi" if mean_epi and contrast == "t1w" else contrast
+        if contrast == "t1w" and (inv2 or mean_epi):
+            contrast = "uni" if inv2 else "ir-epi"
     if contrast == "uni":
         # Exactly 0 is a masked voxel, though on the -0.5..0.5 scale it looks like white matter.
         data = np.where(_is_masked(image.data), 0, scale_uni(image).data + 0.5)

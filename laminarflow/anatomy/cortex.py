@@ -1,56 +1,81 @@
 """The cerebral cortex of a T1-like image, as a rim with voxels finer than the image's."""
 
 import numpy as np
-from scipy import ndimage
 
 from laminarflow.anatomy.bias import brain_only
-from laminarflow.anatomy.growth import find_sulci, grow
 from laminarflow.anatomy.placement import place_template
+from laminarflow.anatomy.ribbon import draw_rim
 from laminarflow.anatomy.tissues import denoise, tissue_scale
-from laminarflow.anatomy.volumes import fill_holes, finer_grid, large_parts, regrid
 from laminarflow.anatomy.zones import Zone, find_zones
 from laminarflow.depth.rim import CSF, GREY, WHITE
+from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
-P = dict(
-    sm=0, sharp=0.0, ssig=0.8, wt=1.5, pt=0.5, reach=4.5, drag=3.0, rise=0.15, thin=1.7, facing=-0.6
-)
-
-
-def ribbon(tissue: Image, mask: NDArray, zones: NDArray, voxel_mm: float) -> Image:
-    size = tissue.grid.voxel_size
-    grid = finer_grid(tissue.grid, voxel_mm)
-    data = ndimage.gaussian_filter(tissue.data, P["sm"] / size)
-    fine = regrid(Image(data, tissue.affine), grid, order=3).data
-    blade = np.maximum(data - ndimage.gaussian_filter(data, P["ssig"] / size), 0)
-    boosted = regrid(Image(data + P["sharp"] * blade, tissue.affine), grid, order=3).data
-    zone = regrid(
-        Image(np.where(mask, zones, Zone.OUTSIDE).astype(np.uint8), tissue.affine), grid, order=0
-    ).data
-    cerebrum = zone == Zone.CEREBRUM
-    white = large_parts((cerebrum & (boosted > P["wt"])) | (zone == Zone.DEEP), 0.05)
-    white = fill_holes(white)
-    free = np.zeros_like(white)
-    free[1:-1, 1:-1, 1:-1] = (cerebrum & ~white & (fine > P["pt"]))[1:-1, 1:-1, 1:-1]
-    start, time = grow(white, free, fine, voxel_mm, P["reach"], P["drag"], P["rise"])
-    grey = free & np.isfinite(time)
-    if P["facing"] > -1:
-        grey &= ~find_sulci(grey, start, time, P["thin"] / voxel_mm, P["facing"])
-    rim = np.zeros(grid.shape, np.uint8)
-    rim[cerebrum] = CSF
-    rim[white] = WHITE
-    rim[grey] = GREY
-    return Image(rim, grid.affine)
+_COARSEST_MM = 1.5
+_CORTEX_SHARE = (0.4, 0.72)  # of cortex and white matter together
 
 
 def find_cortex(image: Image, mask: Image, voxel_mm: float = 0.5, seed: int = 0) -> Image:
-    """Segment a bias-corrected T1-like image into a rim."""
+    """Segment the cerebral cortex.
+
+    White matter is found by local intensity levels, and the cortex is grown from it. Cerebellum,
+    brainstem, deep nuclei and hippocampus are left out by registration to the MNI template, which
+    a thin slab does not allow.
+
+    Parameters
+    ----------
+    image
+        T1-like and corrected for bias: see `as_t1_like` and `correct_bias`.
+    mask
+        The brain, on any grid. Where it runs through cortex, it sets the pial border.
+    voxel_mm
+        Voxel size of the rim, unless the image's is smaller.
+    seed
+        Seeds the registration to the template.
+
+    Returns
+    -------
+    Image
+        1 CSF, 2 white matter, 3 cortex and 0 anything else, in a box around the mask.
+    """
+    size = image.grid.voxel_size
+    if size.max() > _COARSEST_MM:
+        warn(
+            f"{image.source or 'The anatomy'} has voxels of {size.max():.2g} mm, about as thick as "
+            "the cortex, so its borders and cortical depth are unreliable.",
+            severe=True,
+        )
     brain, inside = brain_only(image, mask)
-    tissue = tissue_scale(denoise(brain, inside), inside)
-    tissue = Image(np.where(inside, tissue.data, 0), tissue.affine, tissue.source)
-    placement = place_template(brain)
-    zones = (
-        find_zones(tissue, placement, seed).data if placement else np.zeros_like(inside, np.uint8)
+    scaled = tissue_scale(denoise(brain, inside), inside)
+    tissue = Image(np.where(inside, scaled.data, 0), brain.affine, brain.source)
+    zones = _zones(brain, tissue, seed)
+    zones[~inside | (brain.data == 0)] = Zone.OUTSIDE
+    rim = draw_rim(tissue, zones, min(voxel_mm, float(size.min())))
+    _check_plausible(rim, image.source)
+    return rim
+
+
+def _zones(brain: Image, tissue: Image, seed: int) -> NDArray:
+    if placement := place_template(brain):
+        return find_zones(tissue, placement, seed).data
+    warn(
+        f"{brain.source or 'The anatomy'} holds too little of the brain to place the template. Any "
+        "cerebellum, hippocampus or deep nuclei in it count as cortex, so choose a region."
     )
-    return ribbon(tissue, inside, zones, min(voxel_mm, float(image.grid.voxel_size.min())))
+    return np.full(brain.data.shape, Zone.CEREBRUM, np.uint8)
+
+
+def _check_plausible(rim: Image, source: str) -> None:
+    csf, white, grey = (np.count_nonzero(rim.data == label) for label in (CSF, WHITE, GREY))
+    if not (csf and white and grey):
+        raise InputError(
+            source, "shows no cortex", "Check its contrast and brain mask, or supply a rim."
+        )
+    share, (least, most) = grey / (grey + white), _CORTEX_SHARE
+    if not least <= share <= most:
+        warn(
+            f"Cortex makes up {share:.0%} of the tissue found in {source or 'the anatomy'}, where "
+            f"{least:.0%} to {most:.0%} is usual. Check the ribbon, and the image's contrast.",
+            severe=True,
+        )

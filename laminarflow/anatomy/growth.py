@@ -11,24 +11,36 @@ import numpy as np
 
 from laminarflow.typing import NDArray
 
+THICKEST_MM = 4.5
+_DRAG = 3.0  # how much slower the front is in CSF than in cortex
+_DIP, _RISE = 0.75, 0.15  # on the tissue scale: past such a dip, this rise is dura or a vessel
+_THINNEST_BANK_MM = 1.7
+_FACING = -0.7  # cosine between two fronts below which they count as opposite
 _TICKS_PER_MM = 50
 _LATEST_MM = 16.0
 
 
+def grow_cortex(
+    white: NDArray, free: NDArray, tissue: NDArray, voxel_mm: float
+) -> tuple[NDArray, NDArray]:
+    """The `free` voxels that the front reaches, and the sheets among them where banks meet.
+
+    `tissue` is scaled so that CSF is 0 and cortex 1. The voxels are cubes.
+    """
+    white, free, tissue = (np.pad(volume, 1) for volume in (white, free, tissue))
+    start, time = _advance(white, free, tissue, voxel_mm)
+    grown = free & np.isfinite(time)
+    sulci = _find_sulci(grown, start, time, _THINNEST_BANK_MM / voxel_mm)
+    return grown[1:-1, 1:-1, 1:-1], sulci[1:-1, 1:-1, 1:-1]
+
+
 @numba.njit(cache=True)
-def grow(
-    white: NDArray,
-    free: NDArray,
-    tissue: NDArray,
-    voxel_mm: float,
-    reach_mm: float,
-    drag: float,
-    rise: float,
+def _advance(
+    white: NDArray, free: NDArray, tissue: NDArray, voxel_mm: float
 ) -> tuple[NDArray, NDArray]:
     """Advance the front through the `free` voxels, which must not touch the array's faces.
 
-    It stops `reach_mm` from its start, and where `tissue` brightens again by `rise` after a dip,
-    as it does in dura and vessels.
+    It stops `THICKEST_MM` from its start, and where `tissue` brightens again after a dip.
 
     Returns
     -------
@@ -65,11 +77,11 @@ def grow(
                         continue
                     a, b, c = x - sign * (axis == 0), y - sign * (axis == 1), z - sign * (axis == 2)
                     distance = np.sqrt(a * a + b * b + c * c) * voxel_mm
-                    if not before < distance <= reach_mm:
+                    if not before < distance <= THICKEST_MM:
                         continue
-                    if darkest[here] < 0.75 and value[there] > darkest[here] + rise:
+                    if darkest[here] < _DIP and value[there] > darkest[here] + _RISE:
                         continue
-                    slowness = 1 + drag * max(1 - value[there], 0)
+                    slowness = 1 + _DRAG * max(1 - value[there], 0)
                     arrival = times[here] + (distance - before) * slowness
                     when = max(int(arrival * _TICKS_PER_MM), tick + 1)
                     if arrival < times[there] and when < len(queue):
@@ -81,13 +93,10 @@ def grow(
 
 
 @numba.njit(cache=True)
-def find_sulci(
-    grey: NDArray, start: NDArray, time: NDArray, thinnest: float, facing: float
-) -> NDArray:
+def _find_sulci(grey: NDArray, start: NDArray, time: NDArray, thinnest: float) -> NDArray:
     """A sheet, one voxel thick, between neighbours whose fronts came from opposite sides.
 
-    `thinnest` is the least cortex to leave, in voxels; `facing` is the cosine between the two
-    fronts below which they count as opposite.
+    `thinnest` is the least cortex to leave, in voxels.
     """
     sheet = np.zeros(grey.shape, np.bool_)
     is_grey, starts, times = grey.ravel(), start.reshape(-1, 3), time.ravel()
@@ -102,7 +111,7 @@ def find_sulci(
             for k in range(3):
                 a, b = float(starts[here, k]), float(starts[there, k])
                 dot, first, second = dot + a * b, first + a * a, second + b * b
-            if dot < facing * np.sqrt(first * second):
+            if dot < _FACING * np.sqrt(first * second):
                 later, height = (here, first) if times[here] > times[there] else (there, second)
                 if height > thinnest**2:
                     marks[later] = True

@@ -14,7 +14,7 @@ from scipy import fft, ndimage, optimize
 from scipy.spatial.transform import Rotation
 
 from laminarflow.anatomy.bias import flatten
-from laminarflow.anatomy.volumes import coarsen, dilate
+from laminarflow.anatomy.volumes import coarsen, dilate, is_whole_head
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Grid, Image
 from laminarflow.registration.mni import mni_template
@@ -32,6 +32,7 @@ _TILTS_DEGREES = [(pitch, 0, 0) for pitch in (-45, -30, -15, 0, 15, 30, 45)] + [
 _BRIGHTEST = 1.4  # times the local tissue level; only fat is brighter
 _THINNEST_MM = 60.0
 _POOREST_FIT = 0.6  # heads reach about 0.8
+_POOREST_SLAB_FIT = 0.75  # a part of a brain fits wrong places more easily
 _N_STARTS = 3
 _SHAPE_PENALTY = 0.3
 
@@ -47,7 +48,7 @@ class Placement:
 def place_template(image: Image) -> Placement | None:
     """Fit the template to a T1-like image, with or without skull and bias field.
 
-    Returns None for a slab that is too thin to place.
+    Returns None for a slab that is too thin, or shows too little, to place.
     """
     if np.min(image.grid.shape * image.grid.voxel_size) < _THINNEST_MM:
         return None
@@ -57,6 +58,8 @@ def place_template(image: Image) -> Placement | None:
     rough = [_refine(flat, start, _SEARCH_MM) for start in starts]
     best = max(rough, key=lambda placement: placement.correlation)
     best = _refine(flat, best.mni_to_image, _FIT_MM)
+    if not is_whole_head(image.grid):
+        return best if best.correlation >= _POOREST_SLAB_FIT else None
     if best.correlation < _POOREST_FIT:
         raise InputError(
             image.source,

@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from laminarflow.anatomy.protocol import merge_sidecars
+from laminarflow.anatomy.volumes import is_whole_head
 from laminarflow.errors import warn
 from laminarflow.io.grids import Grid
 from laminarflow.io.headers import read_header
 from laminarflow.io.participants import Scan
 
-_WHOLE_HEAD_MM = 100.0
 _CONTRASTS = {"UNIT1": "uni", "T1w": "auto", "T1map": "t1map"}  # by preference
 _WITHIN_SCAN = ("inv", "part", "flip")
 _PHASE = ("phase", "ph")
@@ -45,10 +43,6 @@ class Anatomy:
     @property
     def grid(self) -> Grid:
         return read_header(self.path).grid
-
-
-def is_whole_head(grid: Grid) -> bool:
-    return bool(np.min(grid.shape * grid.voxel_size) >= _WHOLE_HEAD_MM)
 
 
 def group_scans(scans: Sequence[Scan]) -> list[Anatomy]:

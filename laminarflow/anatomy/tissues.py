@@ -47,7 +47,7 @@ def tissue_scale(image: Image, mask: NDArray) -> Image:
         relative = Image(image.data / white, image.affine)
         grey = local_mean(relative, cortex, _GREY_SIGMA_MM) * white
     csf = np.percentile((smooth / white)[core], 1).astype(np.float32) * white
-    # UNI saturates in CSF, so the step down to CSF is taken to be about the step up to white matter.
+    # UNI saturates in CSF, so the step down is taken to be about the step up to white matter.
     down = np.clip(white - grey, 0.9 * (grey - csf), 1.4 * (grey - csf))
     contrast = np.maximum(np.where(image.data > grey, white - grey, down), 1e-3 * white)
     return Image(np.clip(1 + (image.data - grey) / contrast, -0.5, 4), image.affine, image.source)

@@ -7,6 +7,13 @@ from scipy import ndimage
 from laminarflow.io.grids import Grid, Image
 from laminarflow.typing import NDArray
 
+_WHOLE_HEAD_MM = 100.0
+
+
+def is_whole_head(grid: Grid) -> bool:
+    """Whether a grid is thick enough, in every direction, to be no slab."""
+    return bool(np.min(grid.shape * grid.voxel_size) >= _WHOLE_HEAD_MM)
+
 
 def to_ras_order(image: Image) -> Image:
     """Swap and flip the axes to lie nearest RAS, so that storage order cannot affect a result."""

@@ -7,13 +7,13 @@ surfaces, which nilearn also ships.
 from enum import IntEnum
 from functools import cache
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from laminarflow.anatomy.placement import Placement
 from laminarflow.anatomy.volumes import coarsen, dilate, erode, fill_holes, large_parts, regrid
@@ -47,14 +47,16 @@ _THINNEST_CORTEX_MM = 1.0  # fsaverage has less only on the medial wall
 # The right amygdala and hippocampus as a chain of balls: MNI x, y, z and radius, in mm.
 _HIPPOCAMPUS = np.array(
     [
-        [23, -3, -20, 8.5],
-        [25, -12, -19, 10.0],
-        [28, -20, -15, 8.5],
-        [29, -28, -10, 7.5],
+        [23, -3, -20, 9.5],
+        [25, -12, -19, 10.5],
+        [29, -20, -15, 9.0],
+        [30, -28, -10, 8.0],
         [27, -35, -4, 7.0],
         [21, -38, 2, 6.0],
     ]
 )
+# Likewise the accumbens and the putamen's base, which fsaverage's surfaces count as cortex.
+_VENTRAL_STRIATUM = np.array([[9, 9, -7, 5.5], [17, 8, -8, 7], [25, 3, -7, 7], [29, -7, -6, 6]])
 
 
 def find_zones(tissue: Image, placement: Placement, seed: int = 0) -> Image:
@@ -88,7 +90,6 @@ def template_zones() -> Image:
     grid = mni_grid(_ZONE_MM)
     t1, white_matter = (regrid(mni_template(kind), grid).data for kind in ("t1", "wm"))
     white, pial, faces, is_cortex = _fsaverage()
-    points = grid.to_world(np.indices(grid.shape).reshape(3, -1).T)
     brain = t1 > 0.1
     cerebrum = _enclosed(pial, faces, grid) | _enclosed(white, faces, grid)
     cortex = _painted((white + pial) / 2, faces[is_cortex[faces].all(axis=1)], grid)
@@ -103,9 +104,9 @@ def template_zones() -> Image:
     deep = (dilate(deep, 4.5, _ZONE_MM) | dilate(medial_wall, 3, _ZONE_MM)) & (from_cortex > 3.5)
 
     zones = np.where(dilate(brain, 4.5, _ZONE_MM), Zone.CEREBRUM, Zone.OUTSIDE).astype(np.uint8)
-    zones[fill_holes(deep)] = Zone.DEEP
+    zones[fill_holes(deep | _in_chain(_VENTRAL_STRIATUM, grid))] = Zone.DEEP
     zones[hindbrain] = Zone.HINDBRAIN
-    zones[_in_hippocampus(points).reshape(grid.shape)] = Zone.HIPPOCAMPUS
+    zones[_in_chain(_HIPPOCAMPUS, grid)] = Zone.HIPPOCAMPUS
     return Image(zones, grid.affine)
 
 
@@ -149,11 +150,12 @@ def _enclosed(vertices: NDArray, faces: NDArray, grid: Grid) -> NDArray:
     return ~large_parts(~_painted(vertices, faces, grid))
 
 
-def _in_hippocampus(points: NDArray) -> NDArray:
-    steps = np.linspace(0, len(_HIPPOCAMPUS) - 1, 30)
-    balls = np.stack([np.interp(steps, range(len(c)), c) for c in _HIPPOCAMPUS.T], axis=1)
-    mirrored = np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
-    distance, nearest = KDTree(balls[:, :3]).query(
-        mirrored, distance_upper_bound=_HIPPOCAMPUS[:, 3].max()
-    )
-    return distance < np.append(balls[:, 3], 0)[nearest]
+def _in_chain(balls: NDArray, grid: Grid) -> NDArray:
+    """The voxels that a ball sweeps on its way along the chain, in both hemispheres."""
+    i, j, k = np.indices(grid.shape, sparse=True)
+    x, y, z = (_ZONE_MM * n + start for n, start in zip((i, j, k), grid.affine[:3, 3], strict=True))
+    inside = np.zeros(grid.shape, dtype=bool)
+    for first, second in pairwise(balls):
+        for a, b, c, radius in np.linspace(first, second, 6):
+            inside |= (np.abs(x) - a) ** 2 + (y - b) ** 2 < radius**2 - (z - c) ** 2
+    return inside

@@ -1,13 +1,47 @@
 """laminarflow segment: a brain mask and a rim from a T1-like image."""
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from laminarflow.io.grids import Image
+
+_RIM_VOXEL_MM = (0.2, 1.0)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("image", type=Path, metavar="T1", help="a T1w, UNI, T1 map, IR-EPI or T1-EPI image")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="output folder")
+    add(
+        "--contrast",
+        choices=("auto", "t1w", "uni", "t1map", "ir-epi", "t1-epi"),
+        default="auto",
+        help="what the image is; auto tells it from the file's name and values (auto)",
+    )
+    add("--inv2", type=Path, metavar="FILE", help="MP2RAGE's second inversion, to find the air")
+    add(
+        "--mean-epi",
+        type=Path,
+        metavar="FILE",
+        help="the mean functional image, to correct an IR-EPI or outline a T1-EPI",
+    )
+    add("--mask", type=Path, metavar="FILE", help="a brain mask to use instead of skull stripping")
+    add(
+        "--voxel-mm",
+        type=float,
+        default=0.5,
+        metavar="MM",
+        help="voxel size of the rim, unless the image's is smaller (0.5)",
+    )
+    add("--seed", type=int, default=0, metavar="N", help="seeds the fit to the template (0)")
+    add("--backend", choices=("native", "nighres"), default="native", help="default: native")
+    nighres = parser.add_argument_group("with --backend nighres").add_argument
+    nighres("--nighres-python", metavar="PATH", help="the interpreter that has nighres")
+    nighres("--heap-gb", type=float, default=6.0, metavar="G", help="limit of Java's heap (6)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -15,10 +49,67 @@ def run(args: argparse.Namespace) -> None:
     from laminarflow.anatomy.brain_mask import strip_skull
     from laminarflow.anatomy.contrast import as_t1_like
     from laminarflow.anatomy.cortex import find_cortex
-    from laminarflow.io.images import read_image, write_image
+    from laminarflow.errors import InputError
+    from laminarflow.io.images import read_image, read_mask
 
-    image, _ = as_t1_like(read_image(args.image))
+    finest, coarsest = _RIM_VOXEL_MM
+    if not finest <= args.voxel_mm <= coarsest:
+        raise InputError(
+            "--voxel-mm", f"is {args.voxel_mm:g}", f"Choose from {finest:g} to {coarsest:g} mm."
+        )
+    nighres = None
+    if args.backend == "nighres":
+        from laminarflow.anatomy.nighres_bridge import Nighres, find_interpreter
+        from laminarflow.anatomy.nighres_pipeline import segment_with_nighres, strip_with_nighres
+
+        nighres = Nighres(find_interpreter(args.nighres_python), heap_gb=args.heap_gb)
+    inv2, mean_epi = (read_image(path) if path else None for path in (args.inv2, args.mean_epi))
+    mask = read_mask(args.mask) if args.mask else None
+    anatomy, contrast = as_t1_like(read_image(args.image), args.contrast, inv2, mean_epi)
     args.output.mkdir(parents=True, exist_ok=True)
-    mask = strip_skull(image)
-    write_image(args.output / "brainmask.nii.gz", mask)
-    write_image(args.output / "rim.nii.gz", find_cortex(correct_bias(image, mask), mask))
+    print(f"Segmenting {args.image.name} as {contrast}.", flush=True)
+
+    if mask is None:
+        mask = (
+            strip_with_nighres(anatomy, inv2, nighres) if nighres and inv2 else strip_skull(anatomy)
+        )
+    anatomy = correct_bias(anatomy, mask)
+    if nighres:
+        rim = segment_with_nighres(anatomy, mask, nighres, inv2=inv2, voxel_mm=args.voxel_mm)
+    else:
+        rim = find_cortex(anatomy, mask, args.voxel_mm, args.seed)
+    _write_results(args, contrast, anatomy, mask, rim)
+
+
+def _write_results(
+    args: argparse.Namespace, contrast: str, anatomy: Image, mask: Image, rim: Image
+) -> None:
+    import numpy as np
+
+    from laminarflow import __version__
+    from laminarflow.depth.rim import GREY
+    from laminarflow.io.files import write_json
+    from laminarflow.io.images import write_image
+    from laminarflow.report.overlays import plot_contours, rim_contours
+
+    sidecar = {
+        "GeneratedBy": f"laminarflow {__version__}",
+        "Sources": [path for path in (args.image, args.inv2, args.mean_epi, args.mask) if path],
+        "Parameters": {"contrast": contrast}
+        | {key: getattr(args, key) for key in ("backend", "voxel_mm", "seed")},
+    }
+    for name, image in {"brainmask": mask, "anatomy": anatomy, "rim": rim}.items():
+        path = args.output / f"{name}.nii.gz"
+        # An input that lies in the output folder, such as a corrected mask, stays as it is.
+        if not (path.exists() and any(path.samefile(source) for source in sidecar["Sources"])):
+            write_image(path, image)
+            write_json(args.output / f"{name}.json", sidecar)
+    plot_contours(anatomy, {"brain mask": mask}, args.output / "brainmask.png")
+    plot_contours(anatomy, rim_contours(rim), args.output / "rim.png", n_slices=3)
+
+    brain_ml, cortex_ml = (
+        np.count_nonzero(image.data == label) * image.grid.voxel_size.prod() / 1000
+        for image, label in ((mask, True), (rim, GREY))
+    )
+    print(f"The brain mask holds {brain_ml:,.0f} ml, and the cortex {cortex_ml:,.0f} ml.")
+    print(f"brainmask.nii.gz and rim.nii.gz are in {args.output}; check rim.png there.")

@@ -1,0 +1,109 @@
+"""Drawing both borders of the cortex on a grid finer than the image's."""
+
+import numpy as np
+from scipy import ndimage
+
+from laminarflow.anatomy.growth import THICKEST_MM, grow_cortex
+from laminarflow.anatomy.volumes import dilate, finer_grid, large_parts, parts_touching, regrid
+from laminarflow.anatomy.zones import Zone
+from laminarflow.depth.rim import CSF, GREY, UNKNOWN, WHITE
+from laminarflow.io.grids import Image
+from laminarflow.typing import NDArray
+
+# On the tissue scale CSF is 0, cortex 1 and white matter 2, so a border lies at the half.
+_PIAL_LEVEL = 0.5
+_WHITE_LEVEL = 1.5
+_FAT_LEVEL = 2.8  # fat and flowing blood
+_BLADE_SIGMA_MM = 1.0
+_BLADE_GAIN = 0.5
+_COVER_MM = 1.0  # white matter lies under at least this much cortex
+_WALL_MM = 0.75
+_SPECK_MM3 = 30.0
+
+
+def draw_rim(tissue: Image, zones: NDArray, voxel_mm: float) -> Image:
+    """Label white matter, cortex and CSF. All else, and what the image cuts off, is unknown.
+
+    Parameters
+    ----------
+    tissue
+        Scaled so that CSF is 0, cortex 1 and white matter 2.
+    zones : array on the same grid
+        Each voxel's `Zone`.
+    voxel_mm
+        Voxel size of the rim. Borders follow the image's cubic interpolation between voxels.
+    """
+    grid = finer_grid(tissue.grid, voxel_mm)
+
+    def finer(data: NDArray, order: int = 0) -> NDArray:
+        return regrid(Image(data, tissue.affine), grid, order).data
+
+    size = tissue.grid.voxel_size
+    unseen = _cut_off(tissue, zones)
+    near_cut = finer(dilate(unseen | _on_faces(zones != Zone.OUTSIDE), THICKEST_MM, size))
+    # The voxels beside a cut are interpolated with nothing, which would draw borders there.
+    unseen = finer(ndimage.binary_dilation(unseen))
+    zone, level = finer(zones), finer(tissue.data, order=3)
+    cerebrum, dark = (zone == Zone.CEREBRUM) & ~unseen, level < _PIAL_LEVEL
+    deep = (zone == Zone.DEEP) & ~unseen
+
+    bright = (cerebrum | deep) & (finer(_with_blades(tissue), order=3) > _WHITE_LEVEL)
+    white = _white_matter(bright, dark | (level > _FAT_LEVEL), near_cut, voxel_mm)
+    cerebrum &= ~_enclosed(white | deep | (zone == Zone.HIPPOCAMPUS))
+    grown, sulci = grow_cortex(white, cerebrum & ~dark, level, voxel_mm)
+    # Between white matter and a ventricle, mixed voxels have the intensity of cortex.
+    walls = dilate(white, _WALL_MM, voxel_mm) & dilate(dark, _WALL_MM, voxel_mm)
+    grey = _without_specks(grown & ~sulci & ~walls, voxel_mm)
+
+    beyond = ((zone == Zone.OUTSIDE) | (zone == Zone.HINDBRAIN)) & ~unseen
+    rim = np.full(grid.shape, UNKNOWN, np.uint8)
+    # Near a cut, tissue that no front reached may be the cortex of white matter beyond it.
+    rim[cerebrum & ~grown & (dark | ~near_cut)] = CSF
+    rim[sulci | (beyond & dilate(grey, 2 * voxel_mm, voxel_mm))] = CSF
+    rim[grey] = GREY
+    rim[white] = WHITE
+    return Image(rim, grid.affine)
+
+
+def _cut_off(tissue: Image, zones: NDArray) -> NDArray:
+    """Where the mask or the data end inside the brain, as shown by white matter that is bare."""
+    outside, size = zones == Zone.OUTSIDE, tissue.grid.voxel_size
+    solid = (zones == Zone.CEREBRUM) & (np.abs(tissue.data - 2) < 0.3)
+    bare = large_parts(solid, share=0.05) & ndimage.binary_dilation(outside)
+    return outside & dilate(bare, THICKEST_MM + size.max(), size)
+
+
+def _on_faces(mask: NDArray) -> NDArray:
+    faces = mask.copy()
+    faces[1:-1, 1:-1, 1:-1] = False
+    return faces
+
+
+def _with_blades(tissue: Image) -> NDArray:
+    """Brighten thin blades of white matter, which blur dims; a flat border stays where it is."""
+    around = ndimage.gaussian_filter(tissue.data, _BLADE_SIGMA_MM / tissue.grid.voxel_size)
+    return tissue.data + _BLADE_GAIN * np.maximum(tissue.data - np.maximum(around, 1), 0)
+
+
+def _white_matter(bright: NDArray, other: NDArray, near_cut: NDArray, voxel_mm: float) -> NDArray:
+    """The bright voxels that hang together without passing next to `other`: CSF, fat and blood.
+
+    That leaves out vessels and dura. Near a cut, a gyrus may be joined to the rest beyond it.
+    """
+    covered = bright & ~dilate(other, _COVER_MM, voxel_mm)
+    core = large_parts(covered, share=0.05)
+    if near_cut.any():
+        core |= _without_specks(parts_touching(covered & ~core, near_cut), voxel_mm)
+    return core | (bright & ~covered & dilate(core, _COVER_MM, voxel_mm))
+
+
+def _enclosed(wall: NDArray) -> NDArray:
+    """The wall and its cavities. One that the image cuts open may be a sulcus, so it is not one."""
+    labels, _ = ndimage.label(np.pad(~wall, 1, constant_values=True))
+    return labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
+
+
+def _without_specks(mask: NDArray, voxel_mm: float) -> NDArray:
+    labels, _ = ndimage.label(mask)
+    sizes = np.bincount(labels[mask], minlength=1)
+    return (sizes * voxel_mm**3 >= _SPECK_MM3)[labels]
