@@ -27,7 +27,11 @@ from laminarflow.report.references import CERLIANI_2022
 from laminarflow.study.depth import DepthSettings
 
 _SAMPLINGS = {"mean": "bins", "weighted": "weighted bins", "glm": "GLM layers"}
-_MATRICES = {"isfc": "ISFC", "isfc_directed": "ISFC by direction", "fc": "Connectivity within participants"}
+_MATRICES = {
+    "isfc": "ISFC",
+    "isfc_directed": "ISFC by direction",
+    "fc": "Connectivity within participants",
+}
 _VARIANTS = "ways of sampling depth: the main one, then those that check it"
 
 

@@ -94,7 +94,9 @@ class MapTrials(Step):
         for name in table.loc[table["n_voxels"] > 0, "roi"]:
             self.show(
                 f"{name}: response maps",
-                _on_screen(self, map_figure(shown, read_image(inputs.t1epi), regions[name], cortex)),
+                _on_screen(
+                    self, map_figure(shown, read_image(inputs.t1epi), regions[name], cortex)
+                ),
                 text="One slice of the slab over T1-EPI, unthresholded, with the region in green.",
             )
         # Every run and both contrasts must average the very same voxels.
@@ -118,7 +120,8 @@ class MapTrials(Step):
         self, signal: str, effects: dict[tuple[str, str], Any], model: DepthModel
     ) -> dict[str, Any]:
         """Write the maps smoothed within layers; return them on the functional grid, by title."""
-        shown, depth = {}, model.depth_image(self.inputs.upsample)
+        shown: dict[str, Any] = {}
+        depth = model.depth_image(self.inputs.upsample)
         # A layer much thinner than a voxel has no neighbours to be smoothed with.
         resolved = int(np.ceil(THICKEST_CORTEX_MM / depth.grid.voxel_size.min()))
         n_layers = model.drawn_layers or min(self.inputs.n_layers, resolved)
@@ -190,7 +193,9 @@ class AverageTrials(Step):
             figure = _on_screen(self, course_figure(courses, inputs.questions.periods))
             self.show(f"{roi}: time courses", figure, text=f"{text} {bins}")
             profiles = summary["profiles"][summary["profiles"]["roi"] == roi]
-            self.show(f"{roi}: depth profiles", _on_screen(self, profile_figure(profiles)), text=text)
+            self.show(
+                f"{roi}: depth profiles", _on_screen(self, profile_figure(profiles)), text=text
+            )
         return {"averages": paths["averages"]}
 
     def _runs(self) -> list[TrialRun]:

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from laminarflow.interfaces.motion import LinkRuns, MakeReference
-from laminarflow.interfaces.vaso import EstimateVasoMotion, MakeT1Epi, ResampleVaso
-from laminarflow.workflows.motion import VOLUMES_IN_MEMORY
 from nipype import IdentityInterface, MapNode, Node, Workflow
 
 from laminarflow.errors import InputError
 from laminarflow.functional.vaso_layout import pair_timing
 from laminarflow.functional.vaso_runs import VasoSource, files_of, join_split_runs, nulled_file
+from laminarflow.interfaces.motion import LinkRuns, MakeReference
+from laminarflow.interfaces.vaso import EstimateVasoMotion, MakeT1Epi, ResampleVaso
 from laminarflow.io.participants import Participant, Run
 from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.motion import VOLUMES_IN_MEMORY
 
 _OUTPUTS = ["series", "nulled", "vaso_layout", "motion", "timing"]
 _OUTPUTS += ["reference", "brain_mask", "t1epi"]

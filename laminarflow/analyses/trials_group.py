@@ -71,7 +71,8 @@ def _anova(
 def _anovas(periods: pd.DataFrame, contrasts: Contrasts) -> Iterator[pd.DataFrame]:
     """For one region and signal: trial type x period per layer, layer x contrast per period."""
     layers, names = levels_of(periods, "layer"), levels_of(periods, "period")
-    compared = contrasts or {"all": levels_of(periods, "condition")}
+    everything = {"all": levels_of(periods, "condition")}
+    compared: Mapping[str, Sequence[str]] = contrasts if contrasts else everything
     for layer, (name, conditions) in product(layers, compared.items()):
         levels = {"condition": list(conditions), "period": names}
         table = _anova(periods.xs(layer, level="layer"), levels, ["trial type", "period"])

@@ -14,6 +14,7 @@ from laminarflow.analyses.trials_summary import TrialQuestions
 from laminarflow.functional.nuisance import Nuisance
 from laminarflow.functional.vaso_division import Interpolation, correct_bold, division_floor
 from laminarflow.functional.vaso_layout import VasoLayout
+from laminarflow.io.headers import read_header
 from laminarflow.io.series import iter_volumes
 
 _VOLUMES_PER_BLOCK = 8
@@ -94,14 +95,13 @@ def _blocks(path: Path) -> Iterator[NDArray]:
         yield np.stack(block)
 
 
-def _weighted_sum(path: Path, weights: NDArray) -> NDArray:
-    """``weights`` (..., pairs) times the series; NaN in voxels that ever left the slab."""
-    total, start = np.float32(0), 0
+def _add_weighted(total: NDArray, path: Path, weights: NDArray) -> None:
+    """Add ``weights`` (..., pairs) times the series; NaN in voxels that ever left the slab."""
+    start = 0
     for block in _blocks(path):
         part = weights[..., start : start + len(block)].astype(np.float32)
         total += np.tensordot(part, block, axes=1)
         start += len(block)
-    return np.asarray(total)
 
 
 def response_maps(
@@ -123,10 +123,11 @@ def response_maps(
     shares = correct_bold(
         points, points.sum(axis=2, keepdims=True) * np.maximum(counts, 1)[:, None]
     )
-    nulled = bold = np.float32(0)
+    shape = (*shares.shape[:2], *read_header(runs[0].nulled).grid.shape)
+    nulled, bold = np.zeros((2, *shape), np.float32)
     for run, (sums, _) in zip(runs, per_run, strict=True):
-        nulled += _weighted_sum(run.nulled, shares @ sums[0])
-        bold += _weighted_sum(run.not_nulled, shares @ sums[1])
+        _add_weighted(nulled, run.nulled, shares @ sums[0])
+        _add_weighted(bold, run.not_nulled, shares @ sums[1])
     at_rest = points[:, 0].any(axis=1)
     resting_bold = bold[at_rest, 0].mean(axis=0)
     floor = division_floor(resting_bold)

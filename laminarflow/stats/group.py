@@ -98,13 +98,19 @@ def _t_to_p(t: NDArray, df: NDArray, alternative: Alternative) -> NDArray:
 def shapiro_p(values: ArrayLike) -> NDArray:
     """The Shapiro-Wilk p value per cell of (participants, ...); small means not normal."""
     data = np.asarray(values, dtype=np.float64)
-    p = np.full(data.shape[1:], np.nan)
-    for cell in np.ndindex(p.shape):
-        sample = data[(slice(None), *cell)]
-        sample = sample[np.isfinite(sample)]
-        if len(sample) >= 3 and np.ptp(sample) > 0:
-            p[cell] = stats.shapiro(sample).pvalue
-    return p
+    cells, counts = _sorted_cells(data)
+    p = np.full(len(counts), np.nan)
+    for n in np.unique(counts[counts >= 3]):
+        testable = (counts == n) & (cells[n - 1] > cells[0])
+        if testable.any():
+            p[testable] = stats.shapiro(cells[:n, testable], axis=0).pvalue
+    return p.reshape(data.shape[1:])
+
+
+def _sorted_cells(data: NDArray) -> tuple[NDArray, NDArray]:
+    """(participants, cells), rising in each cell with NaN last, and each cell's count."""
+    present = np.isfinite(data).reshape(len(data), -1)
+    return np.sort(np.where(present, data.reshape(present.shape), np.nan), axis=0), present.sum(0)
 
 
 def jzs_bayes_factor(t: ArrayLike, n: ArrayLike, scale: float = 0.707) -> NDArray:
@@ -150,14 +156,13 @@ def bootstrap_interval(
     low, high : array, shape (...)
     """
     data = np.asarray(values, dtype=np.float64)
-    # Sorted, so that the draws do not depend on the participants' order; NaN comes last.
-    cells = np.sort(np.where(np.isfinite(data), data, np.nan).reshape(len(data), -1), axis=0)
+    cells, counts = _sorted_cells(data)  # so that the draws ignore the participants' order
     student = one_sample_t(cells, confidence=confidence)
     bounds = np.array([student.low, student.high])
-    for n in np.unique(student.n[student.n >= MIN_BOOTSTRAP]):
+    for n in np.unique(counts[counts >= MIN_BOOTSTRAP]):
         weights = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), n_draws) / n
         tail = special.ndtr(np.sqrt(n / (n - 1)) * special.stdtrit(n - 1, (1 - confidence) / 2))
-        columns = np.flatnonzero(student.n == n)
+        columns = np.flatnonzero(counts == n)
         for block in np.array_split(columns, 1 + len(columns) * n_draws // _BLOCK_VALUES):
             bounds[:, block] = np.quantile(weights @ cells[:n, block], [tail, 1 - tail], axis=0)
     low, high = bounds.reshape(2, *data.shape[1:])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pydantic import ValidationError
+from scipy import stats
 
 from laminarflow.analyses.isc.localizer import within_localizer
 from laminarflow.depth.extraction import DepthSampler
@@ -39,7 +40,9 @@ def test_real_region_is_binned_without_the_voxels_outside_the_ribbon(data_dir):
     regions = within_localizer(regions, read_mask(native / "localizer.nii.gz"))
     found = DepthSampler(model_from_depth_map(depth, atlas.grid), regions, 6).extract(depth)
     assert found.counts.loc[0, ["voxels", "outside_cortex"]].tolist() == [2639, 1075]
-    np.testing.assert_allclose(found.table.iloc[0], (np.arange(6) + 0.5) / 6, atol=0.02)
+    inside = depth.data[regions["PFt"] & (depth.data > 0)]
+    expected = stats.binned_statistic(inside, inside, bins=6, range=(0, 1)).statistic
+    np.testing.assert_allclose(found.table.iloc[0], expected, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -9,9 +9,7 @@ from laminarflow.stats.sign_flip import sign_flip_clusters
 
 
 def smooth_maps(rng, n, shape=(12, 12, 8)):
-    maps = ndimage.gaussian_filter(
-        rng.normal(size=(n, *shape)), (0, 1.2, 1.2, 1.2), mode="wrap"
-    )
+    maps = ndimage.gaussian_filter(rng.normal(size=(n, *shape)), (0, 1.2, 1.2, 1.2), mode="wrap")
     maps /= maps.std()
     maps[0, :4] = maps[1, :, :3] = np.nan
     return maps
@@ -65,9 +63,7 @@ def test_finds_a_planted_cluster():
 def test_family_wise_error_on_null_maps():
     rng = np.random.default_rng(2)
     found = [
-        sign_flip_clusters(smooth_maps(rng, 10), 0.01, n_draws=199, seed=seed)
-        .significant()
-        .any()
+        sign_flip_clusters(smooth_maps(rng, 10), 0.01, n_draws=199, seed=seed).significant().any()
         for seed in range(400)
     ]
     assert 0.02 < np.mean(found) < 0.075

@@ -20,13 +20,9 @@ from laminarflow.stats.multiple import fdr
 def test_t_tests_match_scipy_with_missing_participants(alternative):
     first, second = np.random.default_rng(0).normal(0.3, 1, (2, 9, 4))
     first[0, 1] = second[3, 1] = second[5, 2] = np.nan
-    expected = stats.ttest_rel(
-        first, second, nan_policy="omit", alternative=alternative
-    )
+    expected = stats.ttest_rel(first, second, nan_policy="omit", alternative=alternative)
     result = paired_t(first, second, alternative)
-    np.testing.assert_allclose(
-        [result.t, result.p], [expected.statistic, expected.pvalue]
-    )
+    np.testing.assert_allclose([result.t, result.p], [expected.statistic, expected.pvalue])
     assert result.n.tolist() == [9, 7, 8, 9]
 
 
@@ -39,9 +35,7 @@ def test_interval_matches_scipy():
 
 
 def test_untestable_cells_are_nan():
-    values = np.array(
-        [[0.1, 1.0, np.nan], [0.1, np.nan, np.nan], [0.1, np.nan, np.nan]]
-    )
+    values = np.array([[0.1, 1.0, np.nan], [0.1, np.nan, np.nan], [0.1, np.nan, np.nan]])
     assert np.isnan(one_sample_t(values).p).all()
     assert np.isnan(shapiro_p(values)).all()
     assert np.isnan(jzs_bayes_factor([np.nan, 2.0], [9, 1])).all()
@@ -54,19 +48,21 @@ def test_shapiro_skips_missing_participants():
     np.testing.assert_allclose(shapiro_p(values), expected)
 
 
-@pytest.mark.parametrize(
-    ("t", "n"), [(0.0, 9), (-2.0, 3), (9.33, 9), (4.0, 200), (25.0, 12)]
-)
+@pytest.mark.parametrize(("t", "n"), [(0.0, 9), (-2.0, 3), (9.33, 9), (4.0, 200), (25.0, 12)])
 def test_bayes_factor_matches_pingouin(t, n):
-    assert jzs_bayes_factor(t, n) == pytest.approx(
-        pingouin.bayesfactor_ttest(t, n), rel=1e-5
-    )
+    assert jzs_bayes_factor(t, n) == pytest.approx(pingouin.bayesfactor_ttest(t, n), rel=1e-5)
 
 
 def test_bootstrap_interval_covers_the_mean_of_small_groups():
     samples = np.random.default_rng(3).normal(size=(9, 1000))
     low, high = bootstrap_interval(samples, n_draws=1000)
     assert 0.925 < np.mean((low < 0) & (high > 0)) < 0.97
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_groups_too_small_to_resample_still_get_their_coverage(n):
+    low, high = bootstrap_interval(np.random.default_rng(n).normal(size=(n, 4000)))
+    assert np.mean((low < 0) & (high > 0)) == pytest.approx(0.95, abs=0.012)
 
 
 def test_fdr_matches_statsmodels_and_does_not_count_nan():
@@ -81,13 +77,9 @@ def test_anova_matches_pingouin(levels):
     rng = np.random.default_rng(5)
     values = rng.normal(size=(11, *levels)).cumsum(axis=1) + rng.normal(size=levels)
     factors = ["depth", "condition"][: len(levels)]
-    index = pd.MultiIndex.from_product(
-        map(range, values.shape), names=["who", *factors]
-    )
+    index = pd.MultiIndex.from_product(map(range, values.shape), names=["who", *factors])
     long = pd.DataFrame({"y": values.ravel()}, index).reset_index()
-    expected = pingouin.rm_anova(
-        long, "y", factors, "who", correction=True, effsize="np2"
-    )
+    expected = pingouin.rm_anova(long, "y", factors, "who", correction=True, effsize="np2")
     expected.columns = expected.columns.str.replace("-", "_")
     incomplete = np.full((1, *levels), 50.0)
     incomplete.flat[0] = np.nan

@@ -56,6 +56,7 @@ def init_dual_isc_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) 
             f"needs {MIN_PARTICIPANTS} participants or more, and has {len(outputs)}",
             "Run the participant level for more of them",
         )
+    outputs = sorted(outputs, key=lambda output: output.label)  # shifts are drawn by position
     settings, labels = study.dual_isc, [output.label for output in outputs]
     localized, variants = _has_localizer(study), _depth_variants(outputs, study)
     slab_voxels = max(output.participant.runs[0].grid.n_voxels for output in outputs)

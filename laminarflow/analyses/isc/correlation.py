@@ -145,9 +145,10 @@ def _sums_with_others(data: NDArray, first: int, last: int) -> NDArray:
 
 @numba.njit(cache=True)
 def _correlation_from_sums(sums: NDArray) -> NDArray:
-    r = np.full(sums.shape[1:], np.nan)
-    for who in range(r.shape[0]):
-        for unit in range(r.shape[1]):
+    _, n_participants, n_units = sums.shape
+    r = np.full((n_participants, n_units), np.nan)
+    for who in range(n_participants):
+        for unit in range(n_units):
             n, x, y, xx, yy, xy = sums[:, who, unit]
             if n >= MIN_VOLUMES:
                 scatter_x, scatter_y = xx - x * x / n, yy - y * y / n
