@@ -2,8 +2,9 @@
 
 The border faces form a staircase mesh. Smoothing that mesh, and adding back the smoothed misfit
 so that curved parts do not shrink (Tukey's twicing), recovers the surface that was digitised.
-The surface is then held between each grey voxel's centre and its border neighbour's, so it never
-contradicts the labels. Each bank of a sulcus is a mesh of its own, however narrow the gap.
+Where it has crossed voxel centres, the true one is more sharply folded, and finer detail is put
+back. The surface is then held between each grey voxel's centre and its border neighbour's, so it
+never contradicts the labels. Each bank of a sulcus is a mesh of its own, however narrow the gap.
 """
 
 from dataclasses import dataclass
@@ -18,10 +19,11 @@ from laminarflow.depth.threads import run_split
 # One cycle of fast explicit diffusion (Grewenig et al. 2010), which takes half the steps that a
 # fixed step size would. Four cycles are close to a Gaussian of three faces' standard deviation.
 DIFFUSION_CYCLE = [np.float32(1 / (8 * np.cos(np.pi * k / 18) ** 2)) for k in (1, 5, 3, 7)]
-FIRST_CYCLES = 4
-# (cycles, voxels of misfit forgiven, gain): two broad rounds undo the shrinking; a narrow one
-# restores the sharp folds, where the smooth surface has crossed a voxel centre.
-MISFIT_ROUNDS = ((4, 0.0, 1.0), (4, 0.0, 1.0), (1, 0.5, 2.0))
+BROAD_CYCLES = 4
+MISFIT_CYCLES = (4, 4, 2, 1)  # two broad rounds undo the shrinking; the others restore detail
+DETAIL_GAIN = 1.3  # above 1, since smoothing the misfit flattens it too
+ROUGH = 0.01  # voxels of mean overshoot at which half of the detail is put back
+SOFTEST_HOLD = 0.3  # voxels; how uncertain the surface is where it overshoots most
 MISFIT_FLOOR = 0.3  # bounds the weight of a face that the surface passes edge-on
 NEAREST_CROSSING = 0.05  # keeps a surface off a voxel centre, where gradients would be infinite
 
@@ -49,25 +51,30 @@ def fit_surface(ribbon: Ribbon) -> Surface:
     resting = (mesh[edge, [0, 1, 2, 3]] == edge) | (mesh[edge, [1, 0, 3, 2]] == edge)
     pulls[edge[:, 0]] = np.where(resting, edge, mesh[edge[:, 0]])
 
-    points, normal = _smoothed(centres.copy(), pulls, FIRST_CYCLES), np.empty_like(centres)
-    misfit = np.empty((n_faces, 2), np.float32)
+    points, normal = _smoothed(centres.copy(), pulls, BROAD_CYCLES), np.empty_like(centres)
+    misfit = np.empty_like(centres)
     fit = (faces.direction, mesh, centres, points, normal, misfit)
-    for cycles, slack, gain in MISFIT_ROUNDS:
-        run_split(_measure_misfit, n_faces, *fit, slack)
-        total, weight = _smoothed(misfit, pulls, cycles).T
-        normal *= (gain * total / weight)[:, None]
+    for cycles in MISFIT_CYCLES:
+        run_split(_measure_misfit, n_faces, *fit)
+        distance, overshoot, weight = _smoothed(misfit, pulls, cycles).T
+        roughness = np.maximum(overshoot / weight, 0)
+        if cycles < BROAD_CYCLES:
+            distance *= DETAIL_GAIN * roughness**2 / (roughness**2 + ROUGH**2)
+        normal *= (distance / weight)[:, None]
         points += normal
-    run_split(_measure_misfit, n_faces, *fit, 0.0)
+    run_split(_measure_misfit, n_faces, *fit)
+    softness = SOFTEST_HOLD * np.sqrt(roughness / (roughness + 3 * ROUGH))
     crossing = np.empty(n_faces, np.float32)
-    run_split(_place, n_faces, faces.direction, ribbon.spacing, centres, points, normal, crossing)
+    pieces = (centres, points, normal, softness, crossing)
+    run_split(_place, n_faces, faces.direction, ribbon.spacing, *pieces)
     return Surface(points, normal, crossing, at_edge)
 
 
 def _smoothed(values: NDArray, mesh: NDArray, cycles: int) -> NDArray:
-    """Smooth each column over the mesh, using the array itself as scratch space."""
-    spare, columns = np.empty_like(values), tuple(range(values.shape[1]))
+    """Smooth three columns over the mesh, using the array itself as scratch space."""
+    spare = np.empty_like(values)
     for step in cycles * DIFFUSION_CYCLE:
-        run_split(_diffuse, len(values), mesh, columns, step, values, spare)
+        run_split(_diffuse, len(values), mesh, step, values, spare)
         values, spare = spare, values
     return values
 
@@ -110,16 +117,15 @@ def _diffuse(
     start: int,
     stop: int,
     mesh: NDArray,
-    columns: tuple[int, ...],
     step: float,
     values: NDArray,
     out: NDArray,
 ) -> None:
-    # The columns come as a tuple, and the indices unsigned, so that the loop compiles tight.
+    # Unsigned indices spare the checks for negative ones.
     for f in range(np.uint32(start), np.uint32(stop)):
         a, b = np.uint32(mesh[f, 0]), np.uint32(mesh[f, 1])
         c, d = np.uint32(mesh[f, 2]), np.uint32(mesh[f, 3])
-        for k in range(len(columns)):
+        for k in range(3):
             around = values[a, k] + values[b, k] + values[c, k] + values[d, k]
             out[f, k] = values[f, k] + step * (around - np.float32(4) * values[f, k])
 
@@ -134,12 +140,12 @@ def _measure_misfit(
     points: NDArray,
     normal: NDArray,
     misfit: NDArray,
-    slack: float,
 ) -> None:
-    """Each point's normal, its weighted distance to its face along that normal, and the weight.
+    """Each point's normal, and as misfit: weighted distance, weighted overshoot, and the weight.
 
-    The true surface passes between the two voxel centres, which pins it down the more tightly
-    the more obliquely it cuts their line.
+    The distance is to the face, along the normal; the overshoot is the part beyond a voxel centre.
+    The true surface passes between the two centres, which pins it down the more tightly the more
+    obliquely it cuts their line.
     """
     for f in range(start, stop):
         w = np.int64(direction[f]) // 2
@@ -160,9 +166,9 @@ def _measure_misfit(
         distance = 0.0
         for axis in range(3):
             distance += (centres[f, axis] - points[f, axis]) * normal[f, axis]
-        misfit[f, 1] = 1 / (normal[f, w] ** 2 + MISFIT_FLOOR)
-        allowed = slack * abs(normal[f, w])
-        misfit[f, 0] = (distance - min(max(distance, -allowed), allowed)) * misfit[f, 1]
+        weight = 1 / (normal[f, w] ** 2 + MISFIT_FLOOR)
+        overshoot = max(abs(distance) - abs(normal[f, w]) / 2, 0.0)
+        misfit[f, 0], misfit[f, 1], misfit[f, 2] = distance * weight, overshoot * weight, weight
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -174,9 +180,14 @@ def _place(
     centres: NDArray,
     points: NDArray,
     normal: NDArray,
+    softness: NDArray,
     crossing: NDArray,
 ) -> None:
-    """Hold each piece between its two voxel centres, bring it back over its face, and go to mm."""
+    """Hold each piece between its two voxel centres, bring it back over its face, and go to mm.
+
+    The hold is a clamp with rounded corners: a hard one would pile uncertain pieces up on the
+    voxel centres, and with them the voxels at depths 0 and 1.
+    """
     for f in range(start, stop):
         w, sign = direction[f] // 2, 2.0 * (direction[f] % 2) - 1.0
         facing, height = sign * normal[f, w], 0.0
@@ -186,6 +197,8 @@ def _place(
             normal[f, 0] = normal[f, 1] = normal[f, 2] = height = 0.0
             normal[f, w], facing = sign, 1.0
         facing = max(facing, 1e-3)
+        near, far, soft = (height - facing / 2) ** 2, (height + facing / 2) ** 2, softness[f] ** 2
+        height = (np.sqrt(far + soft) - np.sqrt(near + soft)) / 2
         crossing[f] = min(max(0.5 + height / facing, NEAREST_CROSSING), 1 - NEAREST_CROSSING)
         squared = 0.0
         for axis in range(3):

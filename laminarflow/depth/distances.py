@@ -9,6 +9,7 @@ from laminarflow.depth.ribbon import Ribbon
 from laminarflow.depth.threads import run_split
 
 UNREACHED = 1e6  # mm
+DISC_RADIUS = 0.56  # voxels, which gives a disc the area of a face
 STRAIGHT = 0.25  # the least squared cosine between a step and the line from the surface
 DETOUR_COST = 4.0  # on the squared distance, for a step that turns further than that
 
@@ -104,7 +105,6 @@ def _measure(
     out: NDArray,
 ) -> None:
     """The distance to a disc around the nearest point: the surface does not end at that point."""
-    radius = 0.7 * max(spacing[0], spacing[1], spacing[2])
     least = 0.01 * min(spacing[0], spacing[1], spacing[2])
     for i in range(start, stop):
         f = nearest[i]
@@ -116,7 +116,12 @@ def _measure(
             offset = point[f, axis] - voxels[i, axis] * spacing[axis]
             squared += offset * offset
             height += offset * normal[f, axis]
+        in_voxels = 1e-12
+        for axis in range(3):
+            offset = point[f, axis] - height * normal[f, axis]
+            in_voxels += (offset / spacing[axis] - voxels[i, axis]) ** 2
         aside = np.sqrt(max(squared - height * height, 0.0))
+        radius = DISC_RADIUS * aside / np.sqrt(in_voxels)
         # Where a slab or a patch cuts the surface off, it is taken to run straight on.
         beyond = max(aside - radius - (max(height, 0.0) if at_edge[f] else 0.0), 0.0)
         out[i] = max(np.sqrt(height * height + beyond * beyond), least)

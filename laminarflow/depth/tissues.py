@@ -15,7 +15,7 @@ def widen_borders(labels: NDArray, spacing: NDArray) -> NDArray:
     Only borders that touch grey matter spread. What lies beyond an open end of the cortex stays
     unknown, and labels already given are kept.
     """
-    padded = np.pad(labels, 1, constant_values=255)
+    padded = np.pad(np.ascontiguousarray(labels), 1, constant_values=255)
     _, ny, nz = padded.shape
     steps = np.array([-ny * nz, ny * nz, -nz, nz, -1, 1])
     _spread(padded.reshape(-1), steps, np.repeat(np.asarray(spacing, np.float64), 2))

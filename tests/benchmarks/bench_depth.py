@@ -10,20 +10,20 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+
 from measure import DATA, LAMINARFLOW, report, time_process
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from support.cortices import centred_grid, folded_sheet, shell, thinned
-from support.mixing import true_fractions
-
 from laminarflow.anatomy.freesurfer import rim_from_freesurfer
 from laminarflow.depth.extraction import DepthSampler
 from laminarflow.depth.projection import model_from_rim
-from laminarflow.depth.rim import finer_grid
+from laminarflow.depth.rim import bounding_box, crop, finer_grid
 from laminarflow.depth.solver import solve_depth
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, write_image
+from support.cortices import centred_grid, folded_sheet, shell, thinned
+from support.mixing import true_fractions
 
 PEER = shutil.which("LN2_LAYERS")
 SHELLS = [(shape, fold) for shape in ("sphere", "cylinder") for fold in ("gyrus", "sulcus")]
@@ -57,7 +57,9 @@ def leakage(folder):
         for offset in OFFSETS[:6]:
             grid = centred_grid((12, 12, 12 if kind[0] == "sphere" else 2), 0.9, offset)
             shares = true_fractions(grid, 3, *kind)
-            for name, cortex in zip(leaks, (shell(*kind, 0.3), shell(*kind, grid=grid)), strict=True):
+            for name, cortex in zip(
+                leaks, (shell(*kind, 0.3), shell(*kind, grid=grid)), strict=True
+            ):
                 sampler = DepthSampler(model_from_rim(cortex.rim, grid), method="glm")
                 maps = [Image(shares[..., layer], grid.affine) for layer in (1, 2, 3)]
                 found = np.array([sampler.extract(image).table.iloc[0, :3] for image in maps])
@@ -69,6 +71,7 @@ def leakage(folder):
 
 def speed(folder):
     rim = rim_from_freesurfer(DATA / "heads" / "sub-0002")
+    rim = crop(rim, bounding_box(rim.data, 1))  # on the whole head's grid the peer needs 17 GB
     labels = rim.data.repeat(2, 0).repeat(2, 1).repeat(2, 2)
     path = write_image(folder / "brain.nii.gz", Image(labels, finer_grid(rim.grid, 2).affine))
     print(f"{np.count_nonzero(labels == 3):,} cortical voxels on a grid of {labels.shape}")

@@ -4,11 +4,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from support.cortices import shell, shell_depth, world_points
-from support.mixing import oblique_grid
 
 from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
+from support.cortices import shell, shell_depth, world_points
+from support.mixing import oblique_grid
 
 GRID = oblique_grid()
 
@@ -58,7 +58,9 @@ def test_real_depth_map_leaves_out_voxels_outside_the_ribbon(run_cli, data_dir, 
     depth, out = native / "depth.nii.gz", tmp_path / "pft.tsv"
     region = ["--roi", f"PFt={native / 'atlas.nii.gz'}", "--label", 35]
     region += ["--within", native / "localizer.nii.gz"]
-    assert run_cli("extract", depth, "--depth", depth, *region, "--n-layers", 6, "-o", out).code == 0
+    assert (
+        run_cli("extract", depth, "--depth", depth, *region, "--n-layers", 6, "-o", out).code == 0
+    )
     (counts,) = json.loads(out.with_suffix(".json").read_text())["VoxelCounts"]
     assert (counts["region"], counts["voxels"], counts["outside_cortex"]) == ("PFt", 2639, 1075)
     np.testing.assert_allclose(table(out).iloc[0], (np.arange(6) + 0.5) / 6, atol=0.04)
@@ -69,12 +71,15 @@ def test_layers_upsampled_and_smoothed(run_cli, files):
     options = ["--n-layers", 5, "--upsample", 2, "--method", "equidistant", "--smooth", volume]
     assert run_cli("layers", files / "rim.nii.gz", "-o", files / "out", *options).code == 0
     depth, layers, thickness, smoothed = (
-        nib.load(files / "out" / f"{name}.nii.gz") for name in ("depth", "layers", "thickness", "smoothed")
+        nib.load(files / "out" / f"{name}.nii.gz")
+        for name in ("depth", "layers", "thickness", "smoothed")
     )
     points = world_points(Image(depth.get_fdata(), depth.affine).grid)
     inside = depth.get_fdata() > 0
     assert depth.header.get_zooms() == pytest.approx((0.2,) * 3)
-    assert np.abs(depth.get_fdata() - shell_depth(points, method="equidistant"))[inside].mean() < 0.015
+    assert (
+        np.abs(depth.get_fdata() - shell_depth(points, method="equidistant"))[inside].mean() < 0.015
+    )
     assert np.array_equal(layers.dataobj, np.ceil(5 * depth.get_fdata(dtype=np.float32)))
     assert thickness.get_fdata()[inside].mean() == pytest.approx(3, abs=0.1)
     np.testing.assert_allclose(smoothed.get_fdata()[inside], 2, rtol=1e-6)

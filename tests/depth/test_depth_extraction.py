@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy.spatial.distance import cdist
-from support.cortices import centred_grid, flat_sheet, shell, shell_depth, thinned, world_points
-from support.mixing import oblique_grid, true_fractions
 
 from laminarflow.depth.extraction import DepthSampler, extract_depth_table
 from laminarflow.depth.model import DepthModel
@@ -14,6 +12,8 @@ from laminarflow.depth.solver import solve_depth
 from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import write_image
+from support.cortices import centred_grid, flat_sheet, shell, shell_depth, thinned, world_points
+from support.mixing import oblique_grid, true_fractions
 
 GRID = oblique_grid()
 LAYERS = [f"cortex_depth{k}" for k in (1, 2, 3)]
@@ -154,7 +154,10 @@ def test_depth_follows_the_transform_into_the_rim(model):
 
 def test_cropping_to_the_slab_keeps_the_depth():
     rim = flat_sheet(centred_grid((60, 30, 30), 0.5), (0.2, 0.3, 1)).rim
-    slab = Grid((6, 6, 12), rim.affine @ np.array([[1, 0, 0, 57], [0, 1, 0, 27], [0, 0, 1, 24], [0, 0, 0, 1]]))
+    slab = Grid(
+        (6, 6, 12),
+        rim.affine @ np.array([[1, 0, 0, 57], [0, 1, 0, 27], [0, 0, 1, 24], [0, 0, 0, 1]]),
+    )
     whole = solve_depth(rim).depth_image().data[57:63, 27:33, 24:36]
     assert whole.any()
     np.testing.assert_allclose(model_from_rim(rim, slab).depth_image().data, whole, atol=0.005)

@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.cortices import centred_grid, flat_sheet, shell, sulcus, world_points
 
 from laminarflow.depth.deveining import devein, leakage_matrix
 from laminarflow.depth.smoothing import smooth_within_layers
 from laminarflow.depth.solver import solve_depth
 from laminarflow.errors import LaminarflowWarning
 from laminarflow.io.grids import Image
+from support.cortices import centred_grid, flat_sheet, shell, sulcus, world_points
 
 COLUMNS = [f"a_depth{k}" for k in range(1, 6)]
 

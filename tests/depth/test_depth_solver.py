@@ -5,6 +5,12 @@ import numpy as np
 import pytest
 from nibabel.orientations import apply_orientation, inv_ornt_aff
 from scipy import ndimage
+
+from laminarflow.anatomy.freesurfer import rim_from_freesurfer
+from laminarflow.depth import threads
+from laminarflow.depth.solver import solve_depth
+from laminarflow.errors import InputError, LaminarflowWarning
+from laminarflow.io.grids import Image
 from support.cortices import (
     centred_grid,
     flat_sheet,
@@ -15,12 +21,6 @@ from support.cortices import (
     thinned,
     world_points,
 )
-
-from laminarflow.anatomy.freesurfer import rim_from_freesurfer
-from laminarflow.depth import threads
-from laminarflow.depth.solver import solve_depth
-from laminarflow.errors import InputError, LaminarflowWarning
-from laminarflow.io.grids import Image
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
-from laminarflow.interfaces.depth import MapLayers, ModelDepth
-from laminarflow.workflows.depth import init_depth_tables_wf
-from support.cortices import shell
-from support.mixing import oblique_grid, true_fractions
 
 from laminarflow.depth.deveining import leakage_matrix
 from laminarflow.depth.model import DepthModel
+from laminarflow.interfaces.depth import MapLayers, ModelDepth
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_labels, write_image
 from laminarflow.io.tables import read_timeseries
 from laminarflow.registration.chains import Chain
 from laminarflow.study.depth import DepthSettings
+from laminarflow.workflows.depth import init_depth_tables_wf
+from support.cortices import shell
+from support.mixing import oblique_grid, true_fractions
 
 GRID = oblique_grid()
 WAVE = np.sin(np.arange(20) * np.pi / 5)
@@ -19,7 +19,9 @@ WAVE = np.sin(np.arange(20) * np.pi / 5)
 
 @pytest.fixture
 def reference(tmp_path):
-    return write_image(tmp_path / "ref.nii", Image(true_fractions(GRID) @ [1, 2, 2, 2, 3], GRID.affine))
+    return write_image(
+        tmp_path / "ref.nii", Image(true_fractions(GRID) @ [1, 2, 2, 2, 3], GRID.affine)
+    )
 
 
 def test_from_a_rim_elsewhere_to_deveined_tables(tmp_path, reference):
@@ -28,7 +30,9 @@ def test_from_a_rim_elsewhere_to_deveined_tables(tmp_path, reference):
     rim = shell(voxel=0.3).rim
     write_image(tmp_path / "rim.nii", Image(rim.data, to_anat @ rim.affine))
     Chain.from_matrix(to_anat).save(tmp_path / "chain.npz")
-    step = ModelDepth(rim=tmp_path / "rim.nii", reference=reference, func_to_anat=tmp_path / "chain.npz")
+    step = ModelDepth(
+        rim=tmp_path / "rim.nii", reference=reference, func_to_anat=tmp_path / "chain.npz"
+    )
     model = step.run(cwd=str(tmp_path)).outputs.depth_model
 
     # The deepest layer responds by 2%, and its veins carry that upwards.
@@ -41,8 +45,12 @@ def test_from_a_rim_elsewhere_to_deveined_tables(tmp_path, reference):
     workflow.inputs.inputnode.series = [str(write_image(tmp_path / "bold.nii", series, tr=2))]
     workflow.inputs.inputnode.depth_model = model
     nodes = {node.name: node.result.outputs for node in workflow.run().nodes()}
-    before, after = (read_timeseries(nodes[name].tables[0]).iloc[:, :3] for name in ("extract", "devein"))
-    np.testing.assert_allclose(WAVE @ before / (WAVE @ WAVE), 10 * leakage_matrix(3)[:, 0], atol=0.3)
+    before, after = (
+        read_timeseries(nodes[name].tables[0]).iloc[:, :3] for name in ("extract", "devein")
+    )
+    np.testing.assert_allclose(
+        WAVE @ before / (WAVE @ WAVE), 10 * leakage_matrix(3)[:, 0], atol=0.3
+    )
     np.testing.assert_allclose(WAVE @ after / (WAVE @ WAVE), [10, 0, 0], atol=0.3)
 
 
@@ -53,5 +61,7 @@ def test_drawn_layers_keep_their_number_and_place(tmp_path, reference):
     step = ModelDepth(rim=drawn, drawn=True, reference=reference)
     model = step.run(cwd=str(tmp_path)).outputs.depth_model
     assert DepthModel.load(model).drawn_layers == 2
-    outputs = MapLayers(depth_model=model, reference=reference, n_layers=6).run(cwd=str(tmp_path)).outputs
+    outputs = (
+        MapLayers(depth_model=model, reference=reference, n_layers=6).run(cwd=str(tmp_path)).outputs
+    )
     assert np.array_equal(read_labels(outputs.layers).data, masks)

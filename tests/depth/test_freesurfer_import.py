@@ -6,12 +6,12 @@ from nilearn.datasets import fetch_surf_fsaverage
 from nilearn.surface import load_surf_data, load_surf_mesh
 from scipy import ndimage
 from scipy.spatial import ConvexHull
-from support.cortices import shell_depth, world_points
 
 from laminarflow.anatomy.freesurfer import freesurfer_files, read_rim, rim_from_freesurfer
 from laminarflow.depth.solver import solve_depth
 from laminarflow.errors import InputError
 from laminarflow.io.images import read_labels
+from support.cortices import shell_depth, world_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::laminarflow.errors.LaminarflowWarning")
 
@@ -87,7 +87,9 @@ def test_ribbon_is_preferred_to_aseg(tmp_path):
     (tmp_path / "mri").mkdir()
     row = np.array([0, 0, 0, 3, 3, 2, 2, 41, 42, 42, 0], np.uint8)
     for name, labels in (("ribbon", row), ("aseg", row[::-1])):
-        nib.MGHImage(np.tile(labels, (2, 2, 1)), np.eye(4)).to_filename(tmp_path / f"mri/{name}.mgz")
+        nib.MGHImage(np.tile(labels, (2, 2, 1)), np.eye(4)).to_filename(
+            tmp_path / f"mri/{name}.mgz"
+        )
     assert read_rim(tmp_path).data[0, 0].tolist() == [0, 1, 1, 3, 3, 2, 2, 2, 3, 3, 1]
 
 
