@@ -9,6 +9,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Image
@@ -105,17 +106,21 @@ def _words(name: str) -> str:
 
 
 def _read_names(path: Path) -> dict[int, str]:
-    try:
-        if path.suffix == ".xml":
+    remedy = "Give each label one row, with a whole number under 'index' and a 'name'."
+    if path.suffix.lower() == ".xml":
+        try:
             return _read_fsl_names(path)
-        table = read_table(path, required=("index", "name"))
-        return {int(i): str(name) for i, name in zip(table["index"], table["name"], strict=True)}
-    except (OSError, KeyError, ValueError, ElementTree.ParseError) as error:
-        raise InputError(
-            path,
-            f"is not a table of atlas labels ({error})",
-            "Give a table with a whole number under 'index' and a 'name' in every row.",
-        ) from error
+        except (OSError, KeyError, ValueError, ElementTree.ParseError) as error:
+            raise InputError(path, f"is not an FSL atlas description ({error})", remedy) from error
+    table = read_table(path, required=("index", "name")).dropna(subset="name")
+    indices = pd.to_numeric(table["index"], errors="coerce")
+    if table.empty:
+        raise InputError(path, "names no label", remedy)
+    wrong = (indices % 1 != 0) | indices.duplicated()
+    if wrong.any():
+        cause = f"the index '{table['index'][wrong].iloc[0]}' is repeated or no whole number"
+        raise InputError(path, cause, remedy)
+    return {int(index): str(name) for index, name in zip(indices, table["name"], strict=True)}
 
 
 def _read_fsl_names(path: Path) -> dict[int, str]:

@@ -3,8 +3,15 @@ import numpy as np
 import pytest
 from nibabel.affines import from_matvec
 from pydantic import ValidationError
+from scipy.spatial.transform import Rotation
 
-from laminarflow.errors import InputError, InputErrors, LaminarflowWarning, SevereWarning
+from laminarflow.errors import (
+    InputError,
+    InputErrors,
+    LaminarflowWarning,
+    SevereWarning,
+    collect_warnings,
+)
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import read_header, read_labels, write_image
 from laminarflow.regions.atlases import load_atlas
@@ -70,6 +77,21 @@ def test_a_participants_mask_is_thresholded_and_met_in_world_space(tmp_path):
     assert region_files(definitions, "07") == [path]
 
 
+def test_masks_that_were_probably_not_meant_are_questioned(tmp_path):
+    values = np.linspace(0, 1, 27).reshape(3, 3, 3)
+    graded = write_image(tmp_path / "graded.nii", Image(values, np.eye(4)))
+    with pytest.warns(LaminarflowWarning, match="set threshold"):
+        check_regions(define(a={"mask": graded}), "01")
+    tilted = from_matvec(Rotation.from_rotvec([0.2, 0, 0]).as_matrix())
+    native = write_image(tmp_path / "native.nii", Image(values > 0.5, tilted))
+    with pytest.warns(SevereWarning, match="its grid is oblique"):
+        check_regions(define(a={"mask": native}), "01")
+    with collect_warnings() as warnings:
+        meant = define(a={"mask": graded, "threshold": 0.5}, b={"mask": native, "space": "func"})
+        check_regions(meant, "01")
+    assert not warnings
+
+
 def test_without_definitions_there_is_the_whole_cortex():
     regions = resolve_regions({}, GRID)
     assert regions.names == ["cortex"] and regions["cortex"].all()
@@ -113,6 +135,14 @@ def test_mistakes_are_all_found_before_any_work(tmp_path):
         check_regions(definitions, "01")
     with pytest.raises(InputError, match="a > b > a"):
         check_regions(define(a={"union": "b"}, b={"union": "a"}), "01")
+
+
+@pytest.mark.parametrize("rows", ["", "1,\n", "1,a\n1,b\n", "1.5,a\n", "one,a\n"])
+def test_a_table_that_would_misname_labels_is_refused(rows, tmp_path):
+    atlas = write_image(tmp_path / "atlas.nii", Image(np.ones((2, 2, 2)), np.eye(4)))
+    (tmp_path / "atlas.csv").write_text(f"index,name\n{rows}")
+    with pytest.raises(InputError, match=r"atlas\.csv"):
+        load_atlas(atlas)
 
 
 def test_real_atlas_labels_by_name(data_dir):
