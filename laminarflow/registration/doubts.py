@@ -6,6 +6,7 @@ from laminarflow.registration.chains import Chain
 from laminarflow.registration.features import rim_as_anatomy
 from laminarflow.registration.scans import Scans
 from laminarflow.registration.scoring import score_alignment
+from laminarflow.registration.white_surface import crop_around
 from laminarflow.registration.within_head import Alignment, movement_mm
 
 _FEW_PATCHES = 6  # so few can all find a local match in the wrong place
@@ -51,8 +52,10 @@ def check_rim(scans: Scans, to_anatomy: Chain) -> None:
     """
     if scans.anatomy is None and not scans.rim_is_functional:
         return  # the rim itself was the target of registration, and has its score
+    to_rim = Chain.identity() if scans.rim_is_functional else to_anatomy
     try:
-        tissues, image = rim_as_anatomy(scans.rim), scans.sources[0]
+        image = scans.sources[0]
+        tissues = rim_as_anatomy(crop_around(scans.rim, image.grid, to_rim))
         if not scans.rim_is_functional:
             slab = Grid(image.grid.shape, to_anatomy.matrix @ image.affine)
             image = resample(scans.target, slab, fill=float("nan"))

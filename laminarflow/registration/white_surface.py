@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from nibabel.affines import from_matvec
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -36,12 +37,11 @@ def white_surface(rim: Image, grid: Grid, to_rim: Chain, seed: int = 0) -> Surfa
     The rim's white-matter label may be a thin border or the whole tissue. The result is in the
     world coordinates of ``grid``, which ``to_rim`` maps to those of the rim.
     """
-    box = _box_around(rim, grid, to_rim)
-    labels = rim.data[box]
-    corner = np.array([part.start for part in box])
+    rim = crop_around(rim, grid, to_rim)
+    labels = rim.data
     faces = _faces(labels == _WHITE, labels == _GREY)
     from_rim = to_rim.inverse()
-    points = from_rim.map_points(rim.grid.to_world(faces + corner))
+    points = from_rim.map_points(rim.grid.to_world(faces))
     voxels = grid.to_voxels(points)
     chosen = np.flatnonzero(((voxels > -1) & (voxels < grid.shape)).all(axis=1))
     if not len(chosen):
@@ -50,17 +50,19 @@ def white_surface(rim: Image, grid: Grid, to_rim: Chain, seed: int = 0) -> Surfa
     faces, points = faces[chosen], points[chosen]
 
     normals = _unit(_outward_gradient(labels, faces, rim) @ np.linalg.inv(rim.affine[:3, :3]))
-    tips = from_rim.map_points(rim.grid.to_world(faces + corner) + normals)
+    tips = from_rim.map_points(rim.grid.to_world(faces) + normals)
     return Surface(points, _unit(tips - points)).select(np.linalg.norm(normals, axis=1) > 0)
 
 
-def _box_around(rim: Image, grid: Grid, to_rim: Chain) -> tuple[slice, ...]:
+def crop_around(rim: Image, grid: Grid, to_rim: Chain) -> Image:
+    """Keep the box of a rim that a functional grid reaches into; it may be empty."""
     lattice = np.array(list(product(*(np.linspace(0, n - 1, 4) for n in grid.shape))))
     voxels = rim.grid.to_voxels(to_rim.map_points(grid.to_world(lattice)))
     margin = _MARGIN_MM / np.asarray(rim.grid.voxel_size)
     lower = np.maximum(voxels.min(axis=0) - margin, 0).astype(int)
     upper = np.maximum(voxels.max(axis=0) + margin + 1, 0).astype(int)
-    return tuple(slice(a, b) for a, b in zip(lower, upper, strict=True))
+    box = tuple(slice(a, b) for a, b in zip(lower, upper, strict=True))
+    return Image(rim.data[box], rim.affine @ from_matvec(np.eye(3), lower), rim.source)
 
 
 def _faces(white: NDArray, grey: NDArray) -> NDArray:

@@ -1,11 +1,89 @@
-"""The BIDS command on a real head with a raw slab simulated inside it."""
+"""The BIDS command on a real head with a raw, misplaced and distorted slab simulated inside it."""
+
+import re
+import shutil
 
 import numpy as np
 import pytest
-from support.heads import Case, load_head
 
+from laminarflow.io.grids import resample
+from laminarflow.io.images import read_image
 from laminarflow.io.tables import read_table
+from laminarflow.regions.masks import Regions
 from laminarflow.registration.chains import Chain
-from laminarflow.simulate.head_slab import PROFILES, Protocol, true_profile, write_head_slab
+from laminarflow.simulate.head_slab import PROFILES, true_profile, write_head_slab
+from support.anatomies import with_bias_and_noise
+from support.heads import error_mm, load_head
 
 pytestmark = pytest.mark.slow
+
+HEMISPHERES = '[regions.left]\nhemisphere = "left"\n[regions.right]\nhemisphere = "right"\n'
+CONTOURS = {"Brain mask", "Cortical ribbon", "Registration: functional to anatomy"}
+
+
+class Analysis:
+    def __init__(self, run_cli, folder, head, **simulation):
+        self.run_cli, self.head, self.bids, self.out = run_cli, head, folder / "in", folder / "out"
+        self.slab = write_head_slab(self.bids, head.t1, head.aseg, **simulation)
+        self.study = self.bids / "code" / "study.toml"
+        self.settings = self.study.read_text()  # ends within [depth]
+
+    def run(self, settings="", *options):
+        self.study.write_text(self.settings + settings)
+        options = "--study", self.study, "--plugin", "Linear", *options
+        result = self.run_cli(self.bids, self.out, "participant", *options)
+        assert result.code == 0, result.err
+        report = (self.out / "sub-01.html").read_text()
+        assert 'class="severe"' not in report
+        self.pictures = set(re.findall(r'<img alt="([^"]+)"', report))
+
+    def file(self, name):
+        return self.out / "sub-01" / "func" / f"sub-01_{name}"
+
+    def registration_error_mm(self):
+        chain = Chain.load(self.file("from-T1w_to-boldref_mode-image_xfm.npz"))
+        return error_mm(self.head, self.slab, chain)
+
+    def profiles(self, region):
+        """Each condition's percent signal change, deepest layer first."""
+        table = read_table(self.file("desc-profile_profile.tsv")).query("roi == @region")
+        rows = (table[table.contrast == name].sort_values("depth") for name in PROFILES)
+        return np.array([part.percent_change for part in rows])
+
+
+def assert_true_shapes(profiles, tolerance):
+    """Partial volumes lower every layer, so each profile is compared after scaling by its mean."""
+    truth = np.array([true_profile(name, 3) for name in PROFILES])
+    sizes = profiles.mean(axis=1) / truth.mean(axis=1)
+    assert ((sizes > 0.7) & (sizes < 1.1)).all(), profiles
+    np.testing.assert_array_equal(profiles.argmax(axis=1), truth.argmax(axis=1))
+    np.testing.assert_allclose(profiles / sizes[:, None], truth, atol=tolerance)
+
+
+def test_a_head_with_its_freesurfer_segmentation(run_cli, data_dir, tmp_path):
+    head = load_head(data_dir, "sub-0002")
+    shutil.copytree(data_dir / "heads" / "sub-0002", tmp_path / "freesurfer" / "sub-01")
+    analysis = Analysis(run_cli, tmp_path, head)
+    analysis.run(HEMISPHERES, "--derivatives", tmp_path / "freesurfer")
+
+    assert analysis.registration_error_mm() <= 0.4
+    assert analysis.pictures >= CONTOURS | {"Registration: anatomy to MNI"}
+    regions = Regions.load(analysis.file("desc-regions_mask.nii.gz"))
+    labels = resample(head.aseg, regions.grid, 0, analysis.slab.to_head).data
+    for side, cortex in (("left", 3), ("right", 42)):
+        assert regions[side][labels == cortex].mean() > 0.9
+        assert_true_shapes(analysis.profiles(side), 0.5)
+
+    moved = read_image(next(analysis.out.glob("sub-01/anat/*_space-func_*T1w.nii.gz"))).data
+    expected = resample(head.t1, regions.grid, 1, analysis.slab.to_head).data
+    assert np.corrcoef(moved[labels > 0], expected[labels > 0])[0, 1] > 0.95
+
+
+def test_a_head_with_nothing_supplied(run_cli, data_dir, tmp_path):
+    head = load_head(data_dir, "sub-0003")
+    analysis = Analysis(run_cli, tmp_path, head, seed=1, anatomy=with_bias_and_noise(head.t1))
+    analysis.run()
+
+    assert analysis.registration_error_mm() <= 0.4
+    assert analysis.pictures >= CONTOURS
+    assert_true_shapes(analysis.profiles("cortex"), 0.5)
