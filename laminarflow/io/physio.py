@@ -70,15 +70,17 @@ def _read_samples(path: Path, names: list[str]) -> Array:
     first_line, _, rest = text.partition("\n")
     if [cell.strip().casefold() for cell in first_line.split("\t")] == names:
         text = rest  # BIDS has no header row here, but converters write one
+    text = text.rstrip("\n")
+    # Among single values a blank row is a missing sample, and dropping it would shift the rest.
+    blanks_are_samples = len(names) == 1 and any(text.split("\n", 200)[1:200:2])
     try:
-        # Blank rows stay, as missing samples: dropping one would shift all later times.
         table = pd.read_csv(
-            io.StringIO(text.rstrip("\n")),
+            io.StringIO(text),
             sep="\t",
             header=None,
             dtype=float,
             skipinitialspace=True,
-            skip_blank_lines=False,
+            skip_blank_lines=not blanks_are_samples,
         )
     except ValueError as error:
         raise InputError(path, f"is not a table of numbers ({error})", remedy) from None

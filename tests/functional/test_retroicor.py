@@ -116,10 +116,20 @@ def write_recording(tmp_path, text):
 
 
 def test_a_header_row_and_missing_samples_keep_the_clock(tmp_path):
-    path = write_recording(tmp_path, "cardiac\trespiratory\r\n1\t 2\r\nn/a\t3\r\n\r\n4\t5\r\n")
+    path = write_recording(
+        tmp_path, "cardiac\trespiratory\r\n1\t 2\r\nn/a\t3\r\n\t\r\n\r\n4\t5\r\n"
+    )
     trace = read_physio(path, SIDECAR)["cardiac"]
     np.testing.assert_array_equal(trace.values, [1, np.nan, np.nan, 4])
     assert trace.times[-1] == pytest.approx(-1.44)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"), [("1\n2\n\n4\n", [1, 2, np.nan, 4]), ("1\r\r\n2\r\r\n4\r\r\n", [1, 2, 4])]
+)
+def test_a_blank_row_in_one_column_is_a_missing_sample_unless_double_spaced(tmp_path, text, values):
+    traces = read_physio(write_recording(tmp_path, text), SIDECAR | {"Columns": ["cardiac"]})
+    np.testing.assert_array_equal(traces["cardiac"].values, values)
 
 
 @pytest.mark.parametrize(
