@@ -26,6 +26,7 @@ Division = Literal["after", "before"]
 
 SIGNALS = ("vaso", "bold")
 _TIME_TOLERANCE_S = 1e-3
+_RESPONSE_LAG_S = (4.5, 6.0)  # a response is strong from this long after an event's start and end
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,14 @@ class TrialClock:
     @property
     def at_baseline(self) -> NDArray:
         return np.any([points_in(self.times, span, "baseline") for span in self.baseline], axis=0)
+
+    def restless_baseline(self, events: pd.DataFrame) -> NDArray:
+        """The baseline time points that, in most of a run's trials, lie in some trial's response."""
+        onsets, times = events["onset"].to_numpy(), self.times[self.at_baseline]
+        since = (onsets[:, None] - self.onset + times)[..., None] - onsets
+        rise, fall = _RESPONSE_LAG_S
+        active = (since > rise) & (since <= events["duration"].to_numpy() + fall)
+        return times[active.any(axis=2).sum(axis=0) > len(events) / 2]
 
 
 def points_in(times: NDArray, span: Span, name: str) -> NDArray:

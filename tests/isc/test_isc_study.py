@@ -16,6 +16,8 @@ from laminarflow.io.images import read_image, read_labels, read_mask
 from laminarflow.io.tables import read_table, write_table
 from laminarflow.regions.masks import Regions
 from laminarflow.study.dual_isc import DualIscSettings
+from support.plain_demo import blank_figures, plain_demo
+from support.product_checks import check_demo
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "isc_from_tables.py"
 
@@ -55,10 +57,8 @@ def test_example_prints_the_papers_result(data_dir, tmp_path, monkeypatch, capsy
 
 
 @pytest.mark.slow
-def test_null_demo_finds_nothing(run_cli, tmp_path):
-    result = run_cli("demo", tmp_path, "--study", "dual-isc", "--null", "--nprocs", 1)
-    assert result.code == 0, result.err
-    assert read_table(tmp_path / "truth.tsv")["estimate"].tolist() == [0, 0]
+def test_null_data_gives_no_localizer_and_no_result_by_depth(tmp_path):
+    assert plain_demo(tmp_path, "dual-isc", null=True)["estimate"].tolist() == [0, 0]
     tests = read_table(tmp_path / "out" / "group" / "dual-isc" / "desc-localizerTests_stats.tsv")
     assert tests["voxels"].tolist() == [0] * 6
     assert "there is no result by depth" in (tmp_path / "out" / "group.html").read_text()
@@ -66,7 +66,7 @@ def test_null_demo_finds_nothing(run_cli, tmp_path):
 
 @pytest.mark.slow
 def test_demo_finds_the_deep_effect_and_survives_gaps(run_cli, tmp_path):
-    result = run_cli("demo", tmp_path, "--study", "dual-isc", "--nprocs", 1)
+    result = run_cli("demo", tmp_path, "--study", "dual-isc")
     assert "8 of 8 results agree" in result.out, result.out + result.err
     group = tmp_path / "out" / "group" / "dual-isc"
     checks = read_table(group / "desc-iscContrastRobustness_stats.tsv")
@@ -76,7 +76,10 @@ def test_demo_finds_the_deep_effect_and_survives_gaps(run_cli, tmp_path):
         assert peak["depth"] <= len(rows) / 3
         assert peak["q_shift"] < 0.05
 
-    assert run_cli("isc", group, "-o", tmp_path / "again").code == 0
+    check_demo(tmp_path, "dual-isc")
+
+    with blank_figures():
+        assert run_cli("isc", group, "-o", tmp_path / "again").code == 0
     pd.testing.assert_frame_equal(
         read_table(tmp_path / "again" / "isc_contrast.tsv"),
         read_table(group / "desc-iscContrast_stats.tsv"),
@@ -90,8 +93,9 @@ def test_demo_finds_the_deep_effect_and_survives_gaps(run_cli, tmp_path):
     study.write_text(study.read_text() + extra)
     labels = ["01", "02", "03", "04", "05", "06"]
     for level in ("participant", "group"):
-        options = ["--study", study, "--nprocs", 1, "--participant-label", *labels]
-        result = run_cli(bids, tmp_path / "out", level, *options)
+        options = ["--study", study, "--plugin", "Linear", "--participant-label", *labels]
+        with blank_figures():
+            result = run_cli(bids, tmp_path / "out", level, *options)
         assert result.code == 0, result.err
     said = " ".join(json.loads((tmp_path / "out/logs/group/manifest.json").read_text())["Warnings"])
     assert "sub-01 has no 'scrambled' data" in said

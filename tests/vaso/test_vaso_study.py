@@ -83,6 +83,11 @@ def test_settings_that_cannot_work_are_refused_before_any_work(
     assert result.code != 0 and message in result.err + result.out
 
 
+def test_a_baseline_within_the_response_is_flagged_before_any_work(tmp_path, run_cli):
+    result = run_cli(*one_run(tmp_path, "baseline = [0, 12]")[1], "--dry-run")
+    assert result.code == 0 and "The baseline at 12 s lies in" in result.err + result.out
+
+
 def draw_on_the_scan(participant, labels, desc):
     """Replace the true rim by labels of the phantom, drawn on a twice finer functional grid."""
     phantom, folder = participant.dataset.phantom, participant.dataset.derivatives / "sub-01"

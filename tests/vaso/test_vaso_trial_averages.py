@@ -102,6 +102,15 @@ def test_a_pair_tr_that_is_off_by_two_is_noticed(factor, message):
         cut_trials([make_run(events=EVENTS.assign(onset=factor * EVENTS["onset"]))], CLOCK)
 
 
+@pytest.mark.parametrize(
+    "spacing, duration, restless", [(32, 16, []), (60, 30, [32, 36]), (24, 4, [32])]
+)
+def test_baseline_points_in_a_response_are_found(spacing, duration, restless):
+    events = pd.DataFrame({"onset": 8.0 + spacing * np.arange(8), "duration": duration})
+    assert CLOCK.restless_baseline(events).tolist() == restless
+    assert not CLOCK.restless_baseline(events[:0]).size
+
+
 def test_bins_and_their_gap():
     assert layer_bins(2) == {"deep": [1], "superficial": [2]}
     assert layer_bins(21)["superficial"] == list(range(12, 22))

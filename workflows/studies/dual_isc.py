@@ -60,6 +60,7 @@ def init_dual_isc_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) 
     settings, labels = study.dual_isc, [output.label for output in outputs]
     localized, variants = _has_localizer(study), _depth_variants(outputs, study)
     slab_voxels = max(output.participant.runs[0].grid.n_voxels for output in outputs)
+    n_units = max(len(study.regions), 1) * max(variant.n_layers for variant in variants)
     order = Node(
         OrderClips(
             clips=[output.file("clips") for output in outputs],
@@ -85,7 +86,7 @@ def init_dual_isc_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) 
             seed=study.seed,
         ),
         name="depth_tests",
-        mem_gb=_BLOCKS_GB,
+        mem_gb=0.1 + (4 * n_units + 20) * len(outputs) * settings.n_draws * 8 / 2**30,
     )
     workflow = Workflow("dual_isc")
     workflow.connect([

@@ -52,6 +52,21 @@ def _check_trials(participant: Participant, study: StudyFile) -> None:
             )
 
 
+def _check_baseline(participant: Participant, study: StudyFile) -> None:
+    clock, types = _clock(participant, study), study.vaso_trials.trial_types
+    restless: set[float] = set()
+    for events in (run.events for run in participant.runs):
+        trials = events[events["trial_type"].isin(types)] if types else events
+        restless.update(clock.restless_baseline(trials))
+    if restless:
+        warn(
+            f"The baseline at {', '.join(f'{time:g}' for time in sorted(restless))} s lies in the "
+            "response to a trial, which shifts every trial type's values. Set window, baseline "
+            "and periods under [vaso_trials] to fit the design.",
+            severe=True,
+        )
+
+
 def check(participant: Participant, study: StudyFile) -> None:
     """Refuse settings that cannot work with this participant's trials and layers."""
     settings = study.vaso_trials
@@ -59,6 +74,7 @@ def check(participant: Participant, study: StudyFile) -> None:
     times = _clock(participant, study).times
     for name, span in [*settings.periods.items(), *(("baseline", x) for x in settings.baseline)]:
         points_in(times, span, f"'{name}'")
+    _check_baseline(participant, study)
     if not participant.supplied.layers:
         layer_bins(study.depth.n_layers, settings.gap)
     elif settings.select_radius_mm:
