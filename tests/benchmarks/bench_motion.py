@@ -22,10 +22,11 @@ from laminarflow.io.series import SeriesWriter
 from measure import DATA, LAMINARFLOW, report, time_call, time_process
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from support.active_sheet import false_motion
+from support.active_sheet import task_locked_errors
 from support.moving_slab import activated_slab_series, displacement_errors
 
 N_MOVES, PEER_VOLUMES, SHORT_RUN, LONG_RUN = 12, 3, 50, 500
+SEEDS = (20, 21, 22)
 
 
 @cache
@@ -60,8 +61,10 @@ def activation(folder):
     for name, veins in (("without", 0.0), ("with", 0.3)):
         for label, fewest in (("", activation_bias.FEWEST_VOLUMES), (", uncorrected", np.inf)):
             with mock.patch.object(activation_bias, "FEWEST_VOLUMES", fewest):
-                sizes = [false_motion(folder / "sheet.nii", veins, seed) for seed in (20, 21, 22)]
-            report(f"Task-locked false motion {name} veins{label}", np.mean(sizes), unit=" mm")
+                errors = [task_locked_errors(folder / "sheet.nii", veins, seed) for seed in SEEDS]
+            shift, change = np.mean(errors, axis=0)
+            report(f"Task-locked false motion {name} veins{label}", shift, unit=" mm")
+            report("  its effect on the worst layer's response", change, unit=" percentage points")
 
 
 def speed(folder):

@@ -10,7 +10,7 @@ from laminarflow.functional.motion import estimate_motion
 from laminarflow.functional.runs import link_interleaved, link_runs
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import read_image
-from support.active_sheet import false_motion
+from support.active_sheet import task_locked_errors
 from support.moving_slab import (
     activated_slab_series,
     displacement_errors,
@@ -66,10 +66,11 @@ def test_activation_that_mimics_a_shift_does_not_bias_the_estimate(tmp_path, mon
 
 
 def test_a_sheet_of_cortex_that_responds_all_over_barely_moves(tmp_path, monkeypatch):
-    corrected = false_motion(tmp_path / "a.nii", veins=0.3, seed=30)
+    shift, change = task_locked_errors(tmp_path / "a.nii", veins=0.3, seed=30)
     monkeypatch.setattr("laminarflow.functional.activation_bias.FEWEST_VOLUMES", 1000)
-    assert corrected < 0.5 * false_motion(tmp_path / "a.nii", veins=0.3, seed=30)
-    assert corrected < 0.02
+    plain_shift, plain_change = task_locked_errors(tmp_path / "a.nii", veins=0.3, seed=30)
+    assert shift < min(0.02, 0.5 * plain_shift)
+    assert change < 0.5 * plain_change
 
 
 def test_true_motion_that_follows_the_task_is_kept(tmp_path):
