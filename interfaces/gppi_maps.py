@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class FitGppiMaps(Step):
             task.model.noise,
             scratch=self.path(""),
         )
-        effects = []
+        effects: list[Path] = []
         for name, entities in _map_entities(list(maps)).items():
             if np.isnan(maps[name].t.data).all():
                 warn(f"The design cannot determine the whole-brain map of {name}.")

@@ -42,14 +42,13 @@ def coupling_contrast(seed: str, design: Design) -> dict[str, float]:
 
 
 def detrend(course: NDArray, design: Design) -> NDArray:
-    """Remove each run's mean, drift and other nuisance terms; censored volumes become 0."""
-    detrended = np.zeros(len(course))
-    filtered = design.filter(_centre(course, design)[:, None])[:, 0]
-    starts = [design.n_task_columns, *(constant + 1 for constant in design.constants)]
-    for rows, first, last in zip(design.runs, starts, design.constants, strict=False):
-        kept = rows.start + np.flatnonzero(design.keep[rows])
-        detrended[kept] = _residuals(filtered[kept], design.matrix[kept, first : last + 1])
-    return detrended
+    """Remove each run's mean, drift and other nuisance terms; censored volumes become 0.
+
+    The trend is fitted together with the task. Fitted alone it would follow the task response,
+    and put the same false slow wave into the interactions of every depth.
+    """
+    nuisance = slice(design.n_task_columns, design.constants[-1] + 1)
+    return _centre(_without(course, design, slice(nuisance.stop), nuisance), design) * design.keep
 
 
 def with_flexible_responses(design: Design) -> Design:
@@ -111,7 +110,7 @@ class SeedTerms:
 
         Volumes in which a seed has no value are censored.
         """
-        design = self.design.censoring(~np.isfinite(list(seeds.values())).all(axis=0))
+        design = self.design.censoring(~np.isfinite(sum(seeds.values())))
         detrended = {seed: detrend(course, design) for seed, course in seeds.items()}
         terms = {}
         for seed, course in seeds.items():
@@ -119,8 +118,10 @@ class SeedTerms:
             if self._deconvolver is None:
                 interactions = detrended[seed][:, None] * self.vectors
             else:
+                # The mean task response goes: times a condition, it is that condition's regressor.
+                fluctuation = _without(course, design, slice(None), slice(None)) * design.keep
+                denoised, interactions = self._deconvolver(fluctuation)
                 # The denoised seed keeps coupling that never changes out of the interactions.
-                denoised, interactions = self._deconvolver(_fluctuation(course, design))
                 terms[_neural_name(seed)] = denoised
             for condition, column in zip(design.conditions, interactions.T, strict=True):
                 terms[interaction_name(seed, condition)] = column
@@ -152,12 +153,13 @@ class SeedTerms:
         return float(vectors.all(axis=1).sum() / max(claimed, 1))
 
 
-def _fluctuation(course: NDArray, design: Design) -> NDArray:
-    """Remove the task's mean response too: times a condition, it is that condition's regressor."""
-    fluctuation = np.zeros(len(course))
-    filtered = design.filter(_centre(course, design)[:, None])[design.keep, 0]
-    fluctuation[design.keep] = _residuals(filtered, design.matrix[design.keep])
-    return fluctuation
+def _without(course: NDArray, design: Design, fitted: slice, removed: slice) -> NDArray:
+    """Fit some columns of the design to a course, and subtract the share of some of those."""
+    filtered = design.filter(_centre(course, design)[:, None])[:, 0]
+    norms = np.linalg.norm(design.matrix[design.keep], axis=0)
+    matrix = design.matrix / np.where(norms > 0, norms, 1)
+    betas = np.linalg.lstsq(matrix[design.keep, fitted], filtered[design.keep], rcond=1e-9)[0]
+    return filtered - matrix[:, removed] @ betas[removed]
 
 
 def _neural_name(seed: str) -> str:
@@ -171,11 +173,3 @@ def _centre(course: NDArray, design: Design) -> NDArray:
         if keep.any():
             centred[rows] = np.where(np.isfinite(run), run - run[keep].mean(), 0)
     return centred
-
-
-def _residuals(values: NDArray, matrix: NDArray) -> NDArray:
-    if not len(values):
-        return values
-    norms = np.linalg.norm(matrix, axis=0)
-    scaled = matrix / np.where(norms > 0, norms, 1)
-    return values - scaled @ np.linalg.lstsq(scaled, values, rcond=1e-9)[0]

@@ -19,8 +19,9 @@ def plot_pair_matrices(pairs: pd.DataFrame, path: PathLike) -> Path:
         square = {c: cells[c].unstack().reindex(index=names, columns=names) for c in cells}
         matrices[contrast] = square["t"].to_numpy()
         marked[contrast] = square["significant"].to_numpy() == 1
-    titles = {"row_title": "Seed", "column_title": "Target"}
-    return plot_matrices(matrices, names, names, path, "t of the interaction", marked, **titles)
+    return plot_matrices(
+        matrices, names, names, path, "t of the interaction", marked, "Seed", "Target"
+    )
 
 
 def contrast_graphs(pairs: pd.DataFrame, edges: pd.DataFrame) -> dict[str, nx.DiGraph]:

@@ -14,7 +14,7 @@ from laminarflow.report.style import new_figure, save_figure
 from laminarflow.typing import PathLike
 
 _PANELS_PER_ROW = 3
-_MOST_CELLS_WITH_NUMBERS = 8
+_MOST_CELLS_WITH_NUMBERS = 9
 
 
 def plot_matrices(
@@ -35,7 +35,9 @@ def plot_matrices(
     """
     columns = min(len(matrices), _PANELS_PER_ROW)
     rows = -(-len(matrices) // columns)
-    side = float(np.clip(1.6 + 0.16 * max(len(row_labels), len(column_labels)), 3.2, 7))
+    cells = max(len(row_labels), len(column_labels))
+    per_cell = 0.33 if cells <= _MOST_CELLS_WITH_NUMBERS else 0.16
+    side = float(np.clip(1.6 + per_cell * cells, 3.2, 7))
     figure, axes = new_figure(rows, columns, (side * columns + 1, side * rows), squeeze=False)
     limits = limits or symmetric_limits(list(matrices.values()))
     for ax, (title, matrix) in zip(axes.flat, matrices.items(), strict=False):

@@ -70,7 +70,8 @@ def plot_networks(
     """Draw each graph in a panel titled by its key, with one scale of arrow widths for all."""
     n_columns = min(len(graphs), _MAX_COLUMNS)
     n_rows = -(-len(graphs) // n_columns)
-    figure, axes = new_figure(n_rows, n_columns, (4.2 * n_columns, 3.8 * n_rows), squeeze=False)
+    width = 4.2 if n_columns > 1 else 7.0
+    figure, axes = new_figure(n_rows, n_columns, (width * n_columns, 3.8 * n_rows), squeeze=False)
     weights = [w for graph in graphs.values() for *_, w in graph.edges(data="weight")]
     largest = max(map(abs, weights), default=0.0) or 1.0
     for ax in axes.flat[len(graphs) :]:
@@ -89,8 +90,8 @@ def plot_networks(
 
 
 def draw_network(ax: Axes, graph: nx.DiGraph, largest_weight: float = 1.0) -> None:
-    """Draw a graph: depths stacked from white matter upwards, any other nodes on a circle."""
-    by_depth = len(graph) > 0 and all("depth" in data for _, data in graph.nodes(data=True))
+    """Draw a graph: depths stacked from white matter upwards or, without depths, a circle."""
+    by_depth = any("depth" in data for _, data in graph.nodes(data=True))
     positions = _lay_out_depths(ax, graph) if by_depth else _lay_out_circle(ax, graph)
     for x, y in positions.values():
         ax.plot(x, y, "o", ms=13, mfc="0.88", mec="0.25", zorder=3)
@@ -117,16 +118,23 @@ def _width(relative_weight: float) -> float:
 
 
 def _lay_out_depths(ax: Axes, graph: nx.DiGraph) -> Positions:
-    rois = list(dict.fromkeys(roi for _, roi in graph.nodes(data="roi")))
-    n_depths = max(depth for _, depth in graph.nodes(data="depth"))
+    """Give each region a column; nodes without a depth share one more, at the left."""
+    depths = {name: data for name, data in graph.nodes(data=True) if "depth" in data}
+    rois = list(dict.fromkeys(data["roi"] for data in depths.values()))
+    n_depths = max(data["depth"] for data in depths.values())
+    positions: Positions = {name: (rois.index(d["roi"]), d["depth"]) for name, d in depths.items()}
+    others = [name for name in graph if name not in depths]
+    for number, name in enumerate(others):
+        positions[name] = x, y = -1.0, 0.5 + n_depths * (number + 0.5) / len(others)
+        ax.annotate(name, (x, y), (0, -10), textcoords="offset points", ha="center", va="top")
     ax.set_xticks(range(len(rois)), rois)
     ax.set_yticks(range(1, n_depths + 1))
-    ax.set(xlim=(-0.6, len(rois) - 0.4), ylim=(0.5, n_depths + 0.5))
+    ax.set(xlim=(-0.6 - bool(others), len(rois) - 0.4), ylim=(0.5, n_depths + 0.5))
     ax.set_ylabel("Layer (white matter → pial surface)")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     ax.grid(False)
-    return {name: (rois.index(data["roi"]), data["depth"]) for name, data in graph.nodes(data=True)}
+    return positions
 
 
 def _lay_out_circle(ax: Axes, graph: nx.DiGraph) -> Positions:
@@ -134,9 +142,8 @@ def _lay_out_circle(ax: Axes, graph: nx.DiGraph) -> Positions:
     positions = {name: (np.cos(a), np.sin(a)) for name, a in zip(graph, angles, strict=True)}
     for name, (x, y) in positions.items():
         above = y > -0.01
-        ax.text(
-            x, y + (0.14 if above else -0.14), name, ha="center", va="bottom" if above else "top"
-        )
+        side = "center" if len(graph) <= 6 or abs(x) < 0.2 else "left" if x > 0 else "right"
+        ax.text(x, y + (0.14 if above else -0.14), name, ha=side, va="bottom" if above else "top")
     ax.set(xlim=(-1.6, 1.6), ylim=(-1.45, 1.45), aspect="equal")
     ax.set_axis_off()
     return positions

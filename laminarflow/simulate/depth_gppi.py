@@ -1,7 +1,7 @@
 """A reading task in which words change how a region's layers couple, within it and far away.
 
-During words the deep layer of ``ots`` suppresses its middle layer, ``temporal`` follows the deep
-layer, and ``occipital`` follows the middle one.
+From a block of words until the next block, the deep layer of ``ots`` suppresses its middle layer,
+``temporal`` follows the deep layer, and ``occipital`` follows the middle one.
 """
 
 from pathlib import Path
@@ -14,22 +14,23 @@ from laminarflow.io.files import read_json
 from laminarflow.simulate.dataset import SimulatedDataset
 from laminarflow.simulate.phantom import Phantom
 from laminarflow.simulate.profile import block_responses, read_group_table
-from laminarflow.simulate.signals import Signal, autocorrelated, depth_signal, event_response
+from laminarflow.simulate.scanner import Scanner
+from laminarflow.simulate.signals import Signal, autocorrelated, depth_signal
+from laminarflow.typing import NDArray
 
-N_PARTICIPANTS, N_RUNS, N_VOLUMES, TR = 8, 2, 94, 3.0
+N_PARTICIPANTS, N_RUNS, N_VOLUMES, TR = 8, 2, 140, 2.0
 BLOCK_S, REST_S = 24.0, 30.0
 # Peak percent signal change in ots, deepest layer first.
 RESPONSES = {"word": [3.4, 3.4, 4.0], "pseudoword": [3.0, 4.0, 4.2], "falsefont": [0.4, 0.5, 0.6]}
-# The change of slope during words.
-SUPPRESSION, DISTANT_GAIN = -1.0, 1.2
+# Slopes otherwise, and their change with words.
+MIDDLE_SLOPE, SUPPRESSION = 0.45, -0.8
+DISTANT_SLOPE, DISTANT_GAIN = 0.05, 0.8
 DISTANT = {"temporal": 1, "occipital": 2}  # the layer of ots that each region follows
 
 _BLOCKS = ["word", "pseudoword", "word", "pseudoword", "falsefont"]
-_FLUCTUATION_PERCENT = 1.2
-# A binary vector spans a block and the 32 s of its response, so the estimate is the change of
-# slope averaged over that window.
-_WINDOW_SHARE = BLOCK_S / (BLOCK_S + 32.0)
-_TOLERANCE = 0.2
+_FLUCTUATION_PERCENT = 1.4
+# Noise in the seeds and the regions' edges move a slope by about 0.1, besides sampling error.
+_TOLERANCE = 0.25
 _NEAR_MM = 5.0
 
 _SETTINGS = """
@@ -37,10 +38,12 @@ _SETTINGS = """
 mask = "{ots}"
 
 [regions.temporal]
-mask = "{temporal}"
+spheres = [{temporal}]
+radius_mm = 4
 
 [regions.occipital]
-mask = "{occipital}"
+spheres = [{occipital}]
+radius_mm = 4
 
 [depth_gppi.contrasts]
 lexicality = "word - pseudoword"
@@ -68,12 +71,12 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
     With ``null`` the task responses, shared noise and steady coupling stay; no coupling changes.
     """
     phantom = Phantom(["ots", *DISTANT], shape=(40, 40, 14), region_radius_mm=5.0)
-    dataset = SimulatedDataset(root, "depth-gppi", phantom, seed)
+    dataset = SimulatedDataset(root, "depth-gppi", phantom, seed, Scanner(tsnr=60))
     strengths = []
     for number in range(1, N_PARTICIPANTS + 1):
         participant = dataset.add_participant(f"{number:02d}")
         rng = participant.rng
-        strengths.append(0.0 if null else rng.normal(1, 0.08))
+        strengths.append(0.0 if null else rng.uniform(0.92, 1.08))
         for run in range(1, N_RUNS + 1):
             onsets = 9.0 + (BLOCK_S + REST_S) * np.arange(len(_BLOCKS))
             events = pd.DataFrame(
@@ -85,8 +88,8 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
         "strength": float(np.mean(strengths)),
         "centres_mm": {name: phantom.mni_centre(name).tolist() for name in DISTANT},
     }
-    masks = {name: dataset.mask_path(name) for name in phantom.centres}
-    dataset.finish(_SETTINGS.format(**masks), truth)
+    centres = {name: phantom.mni_centre(name).round(1).tolist() for name in DISTANT}
+    dataset.finish(_SETTINGS.format(ots=dataset.mask_path("ots"), **centres), truth)
 
 
 def _signals(
@@ -94,18 +97,23 @@ def _signals(
 ) -> list[Signal]:
     times = np.arange(N_VOLUMES) * TR
     responses = block_responses(events, list(RESPONSES), times)
-    words = events.loc[events["trial_type"] == "word", "onset"]
-    gain = strength * event_response(words, BLOCK_S, times)
-    layers = _FLUCTUATION_PERCENT * autocorrelated(rng, (N_VOLUMES, 3), 0.3)
-    layers[:, 1] += (0.4 + SUPPRESSION * gain) * layers[:, 0]
-    shared = 0.3 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
+    since_words = times[:, None] - events.loc[events["trial_type"] == "word", "onset"].to_numpy()
+    gain = strength * ((since_words > 0) & (since_words <= BLOCK_S + REST_S)).any(axis=1)
+    layers = autocorrelated(rng, (N_VOLUMES, 3), 0.3)
+    layers[:, 1] = _following(layers[:, 0], MIDDLE_SLOPE + SUPPRESSION * gain, rng)
+    shared = 0.2 * autocorrelated(rng, (N_VOLUMES, 1), 0.5)
     evoked = responses @ np.array(list(RESPONSES.values()))
-    signals = [depth_signal(phantom, "ots", evoked + layers + shared)]
+    signals = [depth_signal(phantom, "ots", evoked + _FLUCTUATION_PERCENT * layers + shared)]
     for region, depth in DISTANT.items():
-        coupled = (0.3 + DISTANT_GAIN * gain) * layers[:, depth - 1]
-        course = responses @ [1.0, 0.6, 0.3] + coupled + shared[:, 0]
-        signals.append(depth_signal(phantom, region, course + 0.3 * rng.standard_normal(N_VOLUMES)))
+        coupled = _following(layers[:, depth - 1], DISTANT_SLOPE + DISTANT_GAIN * gain, rng)
+        course = responses @ [1.0, 0.6, 0.3] + _FLUCTUATION_PERCENT * coupled + shared[:, 0]
+        signals.append(depth_signal(phantom, region, course))
     return signals
+
+
+def _following(leader: NDArray, slope: NDArray, rng: np.random.Generator) -> NDArray:
+    """Return a course with that slope on ``leader``, and unit variance whatever the slope."""
+    return slope * leader + np.sqrt(1 - slope**2) * autocorrelated(rng, len(leader), 0.3)
 
 
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
@@ -115,7 +123,7 @@ def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:
     clusters = read_group_table(
         out_dir, "depth-gppi", "space-MNI152NLin2009aSym_desc-gppi_clusters"
     )
-    scale = truth["strength"] * _WINDOW_SHARE
+    scale = truth["strength"]
     within = "Within ots: change of slope"
     rows = [
         _slope_row(

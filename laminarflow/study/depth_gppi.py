@@ -1,4 +1,4 @@
-"""The ``[depth_gppi]`` section. Defaults follow Sharoh et al. (2019), but for flexible responses."""
+"""The ``[depth_gppi]`` section. All defaults but one are those of Sharoh et al. (2019)."""
 
 from typing import Annotated, Any, Literal
 

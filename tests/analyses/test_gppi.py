@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 
 from laminarflow.analyses.gppi import as_percent, fit_gppi
-from laminarflow.analyses.gppi_terms import SeedTerms
+from laminarflow.analyses.gppi_terms import SeedTerms, detrend
 from laminarflow.errors import InputError, collect_warnings
 from laminarflow.simulate.signals import autocorrelated, event_response
 from laminarflow.stats.design import build_design
@@ -51,10 +51,10 @@ def test_estimates_match_statsmodels_on_a_design_written_out_by_hand(noise, flex
     assert len(result) == 6
     for row in result.itertuples():
         seed, target = table[row.seed].to_numpy(), table[row.target].to_numpy()
-        detrended = np.zeros(220)
+        betas = sm.OLS(seed[design.keep], design.matrix[design.keep]).fit().params
+        detrended = seed - design.matrix[:, 9:] @ betas[9:]
         for rows, run in zip(design.runs, runs, strict=True):
-            confounds = sm.add_constant(run.regressors.to_numpy())[run.keep]
-            detrended[rows][run.keep] = sm.OLS(seed[rows][run.keep], confounds).fit().resid
+            detrended[rows] -= detrended[rows][run.keep].mean()
         vectors = np.abs(design.matrix[:, :3]) > 1e-4
         columns = [detrended[:, None] * vectors, seed, design.matrix, splines(design)]
         matrix = np.column_stack(columns if flexible else columns[:-1])[design.keep]
@@ -115,6 +115,14 @@ def test_a_short_run_falls_back_on_the_canonical_shape_and_says_so():
     with collect_warnings() as warned:
         assert SeedTerms(design).design.columns == design.columns
     assert "only the canonical one" in "".join(warned)
+
+
+def test_detrending_leaves_the_task_response_whole():
+    run = nuisance(150, TR, np.random.default_rng(0), n_motion=6)
+    design = build_design([blocks(["a", "b"], 150, TR, duration=30, rest=30)], [run])
+    response = design.responses @ [3.0, 1.0]
+    course = 100 + response + run.regressors.to_numpy() @ np.arange(8)
+    np.testing.assert_allclose(detrend(course, design), response - response.mean(), atol=1e-9)
 
 
 def test_centred_time_courses_are_not_scaled_to_percent():
@@ -178,6 +186,24 @@ def test_the_joint_model_credits_the_right_depth_and_reports_the_collinearity():
     assert driver["vif"] == pytest.approx(1 / (1 - 0.8**2), rel=0.15)
     within = ("V1_depth1", "V1_depth2")
     assert pair(joint, *within)["t"] == pytest.approx(pair(separate, *within)["t"])
+
+
+def test_a_higher_threshold_fits_coupling_that_lasts_only_as_long_as_the_block():
+    rng = np.random.default_rng(10)
+    events = blocks(["a", "b"], 3000, TR, duration=24, rest=30)
+    design = build_design([events], [nuisance(3000, TR)])
+    gain = event_response(events["onset"][::2], 24, np.arange(3000) * TR)
+    deep, own, noise = rng.standard_normal((3, 3000))
+    middle, far = (0.4 - gain) * deep + own, gain * deep + 0.3 * noise
+    table = pd.DataFrame({"V1_depth1": deep, "V1_depth2": middle, "far": far})
+    effects = {}
+    for threshold in (1e-4, 0.5):
+        options = {"targets": ["far"], "joint_depths": True, "threshold": threshold}
+        effects[threshold] = fit_gppi([table], design, CONTRAST, **options)["effect"].to_numpy()
+    print(f"deep and middle to a target that follows deep with a slope of 1: {effects}")
+    assert effects[1e-4][0] < 0.5
+    assert effects[1e-4][1] < -0.1
+    np.testing.assert_allclose(effects[0.5], [1, 0], atol=0.1)
 
 
 def test_the_variance_inflation_matches_statsmodels():

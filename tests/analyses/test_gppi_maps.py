@@ -30,8 +30,11 @@ def test_every_map_matches_statsmodels_at_its_place_in_mni_space(tmp_path):
     terms = SeedTerms(design, flexible=False)
     maps = fit_gppi_maps([tmp_path / "bold.nii"], terms, seeds, CONTRASTS, to_mni, "ols")
 
-    drift = sm.add_constant(run.regressors.to_numpy())
-    deep, middle = (sm.OLS(course, drift).fit().resid for course in seeds.values())
+    drift = design.matrix[:, 2:4]
+    deep, middle = (
+        course - course.mean() - drift @ sm.OLS(course, design.matrix).fit().params[2:4]
+        for course in seeds.values()
+    )
     a, b = (np.abs(design.responses) > 1e-4).T
     added = [deep * a, deep * b, middle * a, middle * b, deep, middle, deep * middle]
     peer = sm.OLS(data[1, 3, 2].astype(float), np.column_stack([*added, design.matrix])).fit()

@@ -1,8 +1,6 @@
 """The profile and depth-gppi studies from raw runs, on the datasets that users really have."""
 
-import networkx as nx
 import numpy as np
-import pandas as pd
 import pytest
 
 from laminarflow.errors import LaminarflowError
@@ -13,6 +11,7 @@ from laminarflow.simulate.profile import block_events, block_responses
 from laminarflow.simulate.signals import depth_signal
 from laminarflow.workflows.execution import Execution
 from laminarflow.workflows.run import make_job, make_plan, run_study
+from support.plain_demo import blank_figures
 
 QUICK = {"registration": {"method": "header"}, "preprocessing": {"realign": False}}
 # Each participant's runs, as the conditions in them.
@@ -36,6 +35,7 @@ def bids(tmp_path_factory):
     return dataset.root
 
 
+@blank_figures()
 def run_both_levels(bids, out, study, labels=None):
     warnings = {}
     for level in ("participant", "group"):
@@ -99,6 +99,20 @@ def test_depth_gppi_runs_on_its_defaults_with_too_few_participants_for_clusters(
     assert counts.to_dict() == {("sub-02", "a - b"): 6, ("sub-03", "a"): 6}
 
 
+@pytest.mark.slow
+def test_a_functional_region_that_one_participant_lacks_is_stated_and_spares_the_rest(
+    bids, tmp_path
+):
+    regions = {"x": {"rules": ["a > threshold", "a > b"], "voxels": [100, 5000]}}
+    section = {"functional_regions": regions, "contrasts": {"on": "a"}, "voxel_mm": 4}
+    study = QUICK | {"study": "depth-gppi", "depth_gppi": section}
+    warnings = run_both_levels(bids, tmp_path, study, ["02", "03"])
+    assert "The region x is empty" in warnings["sub-03"]
+    assert "No whole-brain gPPI" in warnings["sub-03"]
+    pairs = read_table(tmp_path / "group/depth-gppi/desc-participants_gppi.tsv")
+    assert pairs.groupby("participant")["t"].count().to_dict() == {"sub-02": 6, "sub-03": 0}
+
+
 @pytest.mark.parametrize(
     ("name", "section", "message"),
     [
@@ -117,17 +131,3 @@ def test_mistakes_in_the_study_file_stop_before_any_work(bids, tmp_path, name, s
     job = make_job(bids, tmp_path, study, ["02"], [bids / "derivatives" / "truth"], None)
     with pytest.raises(LaminarflowError, match=message):
         make_plan(job, "participant", dry_run=True)
-
-
-@pytest.mark.slow
-def test_the_depth_gppi_demo_recovers_the_simulated_network(run_cli, tmp_path):
-    assert run_cli("demo", tmp_path, "--study", "depth-gppi", "--nprocs", "1").code == 0
-    comparison = pd.read_csv(tmp_path / "truth.tsv", sep="\t")
-    assert len(comparison) == 10
-    assert comparison["ok"].all(), comparison
-    group = tmp_path / "out" / "group" / "depth-gppi"
-    assert read_table(group / "desc-regions_choices.tsv")["voxels"].between(100, 400).all()
-    graph = nx.read_graphml(group / "contrast-lexicality_network.graphml")
-    assert graph.edges["ots_depth1", "ots_depth2"]["t"] < 0
-    inputs = [to for _, to, why in graph.edges(data="direction_from") if why == "input to a depth"]
-    assert sorted(inputs) == ["ots_depth1", "ots_depth2"]

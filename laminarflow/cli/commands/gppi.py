@@ -4,7 +4,7 @@ import argparse
 import math
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from laminarflow.errors import InputError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    files = {"type": Path, "nargs": "+"}
+    files: dict[str, Any] = {"type": Path, "nargs": "+"}
     add("tables", metavar="TABLE", help="time courses: a row per volume, a table per run", **files)
     add(
         "--events",

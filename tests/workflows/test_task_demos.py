@@ -1,0 +1,91 @@
+"""The profile and depth-gppi demos, from raw runs to the truth."""
+
+import json
+import subprocess
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+from laminarflow.cli.commands.simulate import simulate
+from laminarflow.io.files import write_json
+from laminarflow.io.tables import read_table
+from laminarflow.simulate.depth_gppi import RESPONSES
+from laminarflow.workflows.execution import Execution
+from laminarflow.workflows.run import run_study
+from support.plain_demo import blank_figures
+from support.product_checks import check_demo
+from support.small_study import LAMINARFLOW
+
+pytestmark = pytest.mark.slow
+
+
+def run_demo(folder, study, studies):
+    """Run the command, with all participants but the first in its cache, their figures blank."""
+    bids = folder / "bids"
+    simulate(study, bids, seed=0, null=False)
+    write_json(bids / "code" / "demo.json", {"study": study, "seed": 0, "null": False})
+    study_file = bids / "code" / "study.toml"
+    text = study_file.read_text().replace(f'study = "{study}"', f"study = {json.dumps(studies)}")
+    study_file.write_text(text)
+    others = sorted(path.name for path in bids.glob("sub-*"))[1:]
+    options = {"study": study_file, "participant_labels": others, "execution": Execution("Linear")}
+    with blank_figures():
+        assert not run_study(bids, folder / "out", **options).failures
+    subprocess.run([*LAMINARFLOW, "demo", folder, "--study", study, "--nprocs", "1"], check=True)
+    return pd.read_csv(folder / "truth.tsv", sep="\t")
+
+
+def test_the_profile_demo_recovers_both_profiles(tmp_path):
+    comparison = run_demo(tmp_path, "profile", ["profile"])
+    assert len(comparison) == 6
+    assert comparison["ok"].all(), comparison
+    anova = read_table(tmp_path / "out/group/profile/desc-anova_profile.tsv")
+    assert anova.set_index("effect").loc["depth x condition", "p"] < 0.001
+    check_demo(tmp_path, "profile")
+
+
+@pytest.fixture(scope="module")
+def gppi_demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("gppi")
+    run_demo(folder, "depth-gppi", ["profile", "depth-gppi"])
+    return folder
+
+
+def test_the_depth_gppi_demo_recovers_the_simulated_network(gppi_demo):
+    comparison = pd.read_csv(gppi_demo / "truth.tsv", sep="\t")
+    assert len(comparison) == 10
+    assert comparison["ok"].all(), comparison
+    group = gppi_demo / "out" / "group" / "depth-gppi"
+    assert read_table(group / "desc-regions_choices.tsv")["voxels"].between(100, 400).all()
+    graph = nx.read_graphml(group / "contrast-lexicality_network.graphml")
+    assert graph.edges["ots_depth1", "ots_depth2"]["t"] < 0
+    inputs = [to for _, to, why in graph.edges(data="direction_from") if why == "input to a depth"]
+    assert set(inputs) == {"ots_depth1", "ots_depth2"}
+
+
+def test_the_depth_gppi_demo_is_a_sound_product(gppi_demo):
+    check_demo(gppi_demo, "depth-gppi")
+
+
+def test_two_studies_in_one_file_share_preprocessing_and_keep_their_own_results(gppi_demo):
+    out = gppi_demo / "out"
+    records = out.glob("work/**/sub_01/**/step-record.json")
+    steps = pd.Series([json.loads(path.read_text())["step"] for path in records]).value_counts()
+    assert steps[["ModelDepth", "BuildRegions", "FitProfiles"]].tolist() == [1, 1, 2]
+    assert len(list(out.glob("work/**/sub_01/**/motion"))) == 1
+    assert len(list(out.glob("sub-01/func/*desc-preproc_bold.nii.gz"))) == 2
+
+    # The profile study averages the anatomical region's bins; depth-gppi unmixes the functional.
+    for study, roi, unmixed in (("profile", "sulcus", False), ("depth-gppi", "ots", True)):
+        tests = read_table(out / "group" / study / "desc-tests_profile.tsv")
+        assert set(tests["roi"]) == {roi, "temporal", "occipital"}
+        words = tests[(tests["roi"] == roi) & (tests["contrast"] == "word")]
+        np.testing.assert_allclose(words["mean"], RESPONSES["word"], rtol=0.2 if unmixed else 0.45)
+        assert f"Results: {study}" in (out / "group.html").read_text()
+        label = study.replace("-g", "G")
+        table = read_table(
+            out / f"sub-01/func/sub-01_task-reading_run-1_desc-{label}_timeseries.tsv"
+        )
+        assert (f"{roi}_wm" in table) == unmixed
