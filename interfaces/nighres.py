@@ -115,9 +115,7 @@ class NighresSkullStrip(_NighresStep):
     def compute(self) -> dict[str, Any]:
         anatomy, inv2 = read_image(self.inputs.anatomy), read_image(self.inputs.inv2)
         mask = pipeline.strip_with_nighres(anatomy, inv2, self.nighres(), self.image("t1map"))
-        text = (
-            "The skull was removed with nighres, by the intensity of the second inversion after N4."
-        )
+        text = "The skull was removed by morphology and by nighres's intensity-based stripping."
         self.describe(text, HUNTENBURG, BAZIN)
         return {"mask": self.save_mask(anatomy, mask)}
 
@@ -169,7 +167,7 @@ class NighresRidges(_NighresStep):
 class _MgdmInputs(_BrainInputs):
     ridges = File(exists=True, desc="from NighresRidges")
     dura = File(exists=True, desc="from NighresDura")
-    iterations = traits.Range(low=1, value=steps.ITERATIONS, usedefault=True, desc="at most")
+    iterations = traits.Range(low=1, value=steps.ITERATIONS, usedefault=True, desc="per scale")
 
 
 class _MgdmOutputs(StepOutputs):
@@ -198,7 +196,6 @@ class _CruiseInputs(_NighresInputs):
     tissues = traits.List(File(exists=True), minlen=4, maxlen=4, mandatory=True, desc="from MGDM")
     anatomy = File(exists=True, desc="the image to draw the rim on")
     voxel_mm = traits.Float(0.5, usedefault=True, desc="voxel size of the rim")
-    iterations = traits.Range(low=1, value=steps.ITERATIONS, usedefault=True, desc="at most")
 
 
 class _CruiseOutputs(RimOutputs):
@@ -215,7 +212,7 @@ class NighresCruise(_NighresStep):
 
     def compute(self) -> dict[str, Any]:
         tissues = steps.Tissues(*map(read_volumes, self.inputs.tissues))
-        surfaces = steps.find_surfaces(tissues, self.nighres(), self.inputs.iterations)
+        surfaces = steps.find_surfaces(tissues, self.nighres())
         rim = pipeline.rim_from_level_sets(surfaces, tissues.segmentation, self.inputs.voxel_mm)
         self.describe("The cortex of each hemisphere was reconstructed with CRUISE.", HAN)
         return {

@@ -231,7 +231,7 @@ class _Builder:
                 self.add_nighres("NighresDura", "dura", inv2=self.inv2, anatomy=anatomy, mask=mask),
                 "dura",
             )
-        effort = {"iterations": self.settings.nighres_iterations}
-        mgdm = self.add_nighres("NighresMgdm", "mgdm", dura=dura, ridges=ridges, **brain, **effort)
+        mgdm = self.add_nighres("NighresMgdm", "mgdm", dura=dura, ridges=ridges, **brain)
+        mgdm.inputs.iterations = self.settings.nighres_iterations
         tissues = {"tissues": (mgdm, "tissues"), "anatomy": anatomy, "voxel_mm": voxel_mm}
-        return self.add_nighres("NighresCruise", "cruise", **tissues, **effort), "rim"
+        return self.add_nighres("NighresCruise", "cruise", **tissues), "rim"

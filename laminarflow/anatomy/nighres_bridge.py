@@ -94,7 +94,7 @@ class Nighres:
             return [read_volumes(folder / files[output]) for output in outputs]
 
     def _reason(self, run: subprocess.CompletedProcess[str]) -> str:
-        if "OutOfMemoryError" in run.stderr or "Too small maximum heap" in run.stdout:
+        if "OutOfMemoryError" in run.stderr + run.stdout:
             return (
                 f"its Java heap of {self.heap_gb:g} GB is too small for this image. "
                 "Raise it (in a study file, with nighres_heap_gb under [anatomy])."
@@ -159,5 +159,9 @@ def _environment() -> dict[str, str]:
 
 def _last_words(run: subprocess.CompletedProcess[str]) -> str:
     """The error's own line, which in a Java failure is followed by its stack."""
-    lines = [line for line in run.stderr.splitlines() if line.strip() and not line[0].isspace()]
+    lines = [
+        line
+        for line in (run.stderr or run.stdout).splitlines()
+        if line.strip() and not line[0].isspace()
+    ]
     return lines[-1].rstrip(".") if lines else f"exit status {run.returncode}"

@@ -4,6 +4,7 @@ import numpy as np
 
 from laminarflow.anatomy import nighres_steps as steps
 from laminarflow.anatomy.bias import correct_bias
+from laminarflow.anatomy.brain_mask import strip_skull
 from laminarflow.anatomy.nighres_bridge import Nighres
 from laminarflow.anatomy.nighres_inputs import on_grid, prepare_brain, require_whole_brain
 from laminarflow.anatomy.volumes import dilate, finer_grid, regrid, to_ras_order
@@ -12,7 +13,7 @@ from laminarflow.errors import warn
 from laminarflow.io.grids import Image
 
 _NEAR_CORTEX_MM = 3.0
-_BRAIN_LITRES = (0.7, 2.5)
+_LEAST_KEPT = 0.8
 
 
 def strip_with_nighres(
@@ -20,21 +21,21 @@ def strip_with_nighres(
 ) -> Image:
     """A brain mask on the anatomy's grid, from the second inversion of MP2RAGE after N4.
 
-    `anatomy` is T1-like with a dark background, and shows N4 where the tissue is.
+    nighres's mask spills into the scalp wherever the skull has signal, so the native mask of
+    `anatomy` (T1-like, with a dark background), which errs on the generous side, bounds it.
     """
     require_whole_brain(anatomy.grid, anatomy.source)
     head = to_ras_order(anatomy)
-    tissue = Image(head.data > 0.25 * np.percentile(head.data[head.data > 0], 95), head.affine)
+    bound = strip_skull(head)
     signal = Image(np.nan_to_num(on_grid(inv2, head.grid)), head.affine, inv2.source)
-    mask = steps.threshold_brain(correct_bias(signal, tissue), nighres, t1map)
-    litres = np.count_nonzero(mask.data) * head.grid.voxel_size.prod() / 1e6
-    if not _BRAIN_LITRES[0] < litres < _BRAIN_LITRES[1]:
+    mask = steps.threshold_brain(correct_bias(signal, bound), nighres, t1map).data & bound.data
+    if (kept := np.count_nonzero(mask) / np.count_nonzero(bound.data)) < _LEAST_KEPT:
         warn(
-            f"{inv2.source or 'INV2'}: nighres's brain mask holds {litres:.1f} litres, which no "
-            "brain does. Supply a mask, or use the native back end.",
+            f"{inv2.source or 'INV2'}: nighres's brain mask has only {kept:.0%} of the expected "
+            "volume. Check it, and if cortex is missing supply a mask or use the native back end.",
             severe=True,
         )
-    return regrid(mask, anatomy.grid, order=0)
+    return regrid(Image(mask, head.affine), anatomy.grid, order=0)
 
 
 def segment_with_nighres(
@@ -61,13 +62,13 @@ def segment_with_nighres(
     voxel_mm
         Voxel size of the rim, unless the anatomy's is smaller.
     iterations
-        The most steps of each level set. Fewer are faster and cruder.
+        The most steps of MGDM at each scale. Fewer are faster and cruder.
     """
     brain = prepare_brain(anatomy, mask, t1map)
     ridges = steps.find_ridges(brain, nighres)
     dura = steps.find_dura(inv2, anatomy, mask, nighres) if inv2 else None
     tissues = steps.segment_tissues(brain, nighres, ridges, dura, iterations)
-    surfaces = steps.find_surfaces(tissues, nighres, iterations)
+    surfaces = steps.find_surfaces(tissues, nighres)
     return rim_from_level_sets(surfaces, tissues.segmentation, voxel_mm)
 
 

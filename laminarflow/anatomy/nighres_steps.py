@@ -18,7 +18,7 @@ from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
 ITERATIONS = 500
-"""The most steps that a level set takes at each scale."""
+"""The most steps that MGDM takes at each scale."""
 CORTEX_LABELS = (26, 27)
 WHITE_LABELS = (47, 48)
 """MGDM's labels for the left and right cerebrum."""
@@ -155,7 +155,7 @@ def segment_tissues(
     return Tissues(*(Image(image.data, grid.affine) for image in images))
 
 
-def find_surfaces(tissues: Tissues, nighres: Nighres, iterations: int = ITERATIONS) -> Surfaces:
+def find_surfaces(tissues: Tissues, nighres: Nighres) -> Surfaces:
     """Reconstruct each hemisphere's cortex with CRUISE (Han et al. 2004), and join the two."""
     grid = tissues.segmentation.grid
     size = float(grid.voxel_size[0])
@@ -167,12 +167,12 @@ def find_surfaces(tissues: Tissues, nighres: Nighres, iterations: int = ITERATIO
         part = Tissues(*(crop(image, own, _HEMISPHERE_BORDER_VOXELS * size) for image in tissues))
         start = np.round(grid.to_voxels(part.distance.affine[:3, 3])).astype(int)
         box = tuple(slice(a, a + n) for a, n in zip(start, part.distance.data.shape, strict=True))
-        for surface, voxels in zip(joined, _cruise(part, region, nighres, iterations), strict=True):
+        for surface, voxels in zip(joined, _cruise(part, region, nighres), strict=True):
             np.minimum(surface[box], voxels.data * size, out=surface[box])
     return Surfaces(Image(joined[0], grid.affine), Image(joined[1], grid.affine))
 
 
-def _cruise(tissues: Tissues, region: str, nighres: Nighres, iterations: int) -> list[Image]:
+def _cruise(tissues: Tissues, region: str, nighres: Nighres) -> list[Image]:
     start, white, grey, csf = nighres.call(
         "brain.extract_brain_region",
         ["inside_mask", "inside_proba", "region_proba", "background_proba"],
@@ -189,7 +189,6 @@ def _cruise(tissues: Tissues, region: str, nighres: Nighres, iterations: int) ->
         wm_image=white,
         gm_image=grey,
         csf_image=csf,
-        max_iterations=iterations,
         normalize_probabilities=True,
     )
 

@@ -25,7 +25,7 @@ def main() -> None:
     job = json.loads(Path(JOB_FILE).read_text())
     java = importlib.import_module("nighresjava")
     # nighres would claim 95% of the free memory, but it keeps a machine that is already running.
-    java.initVM(initialheap="64m", maxheap=f"{job['heap_mb']}m", vmargs=_JAVA_OPTIONS)
+    java.initVM(initialheap="8m", maxheap=f"{job['heap_mb']}m", vmargs=_JAVA_OPTIONS)
     package, name = job["function"].split(".")
     function = getattr(importlib.import_module(f"nighres.{package}"), name)
     files = function(

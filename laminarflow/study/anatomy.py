@@ -71,5 +71,5 @@ class AnatomySettings(Settings):
     )
     nighres_heap_gb: float = Field(6.0, ge=0.5, description="Limit of nighres's Java heap, in GB.")
     nighres_iterations: int = Field(
-        500, ge=1, description="Most steps of each level set in MGDM and CRUISE; fewer are cruder."
+        500, ge=1, description="Most steps of MGDM at each scale; fewer are faster and cruder."
     )
