@@ -187,7 +187,7 @@ def _look_up_with_b1(values: NDArray, protocol: Mp2rageProtocol, b1: NDArray) ->
     upper = np.searchsorted(_B1_LEVELS, b1).astype(np.uint8)  # NaN goes past the last level
     for index in range(1, len(_B1_LEVELS)):
         if (here := upper == index).any():
-            low, high = _B1_LEVELS[index - 1 : index + 1]
+            low, high = _B1_LEVELS[index - 1 : index + 1].tolist()
             below, above = (_look_up(values[here], protocol, level) for level in (low, high))
             t1[here] = below + (b1[here] - low) / (high - low) * (above - below)
     return t1
@@ -213,5 +213,6 @@ def _relative_b1(b1: Image, target: Image) -> NDArray:
     raise InputError(
         b1.source,
         f"has a median of {typical:g}, which is neither a ratio nor a percentage",
-        "Divide it by the value that stands for the nominal flip angle.",
+        "Divide it by the value that stands for the nominal flip angle, or do without it "
+        "(in a study file: b1_correction = false under [anatomy]).",
     )

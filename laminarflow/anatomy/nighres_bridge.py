@@ -24,8 +24,8 @@ INTERPRETER_VARIABLE = "LAMINARFLOW_NIGHRES_PYTHON"
 _MADE_BY_MAKE = Path(".venv-nighres", "bin", "python")
 _HOW_TO_GET = (
     "Run `make nighres` in laminarflow's source folder (it needs Python 3.11 and a JDK), or name "
-    f"an interpreter that has nighres in {INTERPRETER_VARIABLE} or as nighres_python under "
-    "[anatomy] in the study file. The native back end needs none of this."
+    f"an interpreter that has nighres in {INTERPRETER_VARIABLE}, with --nighres-python, or as "
+    "nighres_python under [anatomy] in the study file. The native back end needs none of this."
 )
 _HOW_TO_GET_JAVA = (
     "Install a JDK (on Debian or Ubuntu: apt-get install default-jdk-headless), or set JAVA_HOME."
@@ -97,7 +97,7 @@ class Nighres:
         if "OutOfMemoryError" in run.stderr + run.stdout:
             return (
                 f"its Java heap of {self.heap_gb:g} GB is too small for this image. "
-                "Raise it (in a study file, with nighres_heap_gb under [anatomy])."
+                "Raise --heap-gb, or nighres_heap_gb under [anatomy] in the study file."
             )
         if run.returncode == -signal.SIGKILL:
             return "the system stopped it, most likely for lack of memory. Give the job more."
