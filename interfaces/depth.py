@@ -218,9 +218,7 @@ class _DeveinInputs(StepInputs):
     tables = traits.List(File(exists=True), mandatory=True, desc="a depth table for each run")
     run_entities = traits.List(traits.Dict, mandatory=True, desc="each run's BIDS entities")
     label = traits.Str("depth", usedefault=True, desc="the tables' desc entity")
-    peak_to_tail = traits.Float(
-        6.2, usedefault=True, desc="the leakage ratio, at 10 layers"
-    )
+    peak_to_tail = traits.Float(6.2, usedefault=True, desc="the leakage ratio, at 10 layers")
 
 
 class DeveinDepthTables(Step):

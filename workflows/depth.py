@@ -2,23 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
+from laminarflow.anatomy.freesurfer import SURFACE_VOXEL_MM
+from laminarflow.depth.projection import cells_per_side
 from laminarflow.interfaces.depth import (
     DeveinDepthTables,
     ExtractDepthTables,
     MapLayers,
     ModelDepth,
 )
+from laminarflow.io.grids import Grid
 from laminarflow.io.headers import read_header
 from laminarflow.io.participants import Participant
 from laminarflow.study.depth import DepthSettings
 from laminarflow.study.schema import StudyFile
+from laminarflow.typing import Array
 
-_BYTES_PER_RIM_VOXEL = 30  # where a sixth of the voxels are grey matter, as in a cropped cerebrum
-_BYTES_PER_FUNCTIONAL_VOXEL = 250
-_LARGEST_RIM_VOXELS = 5e7  # the cerebrum at 0.4 mm; assumed while the rim is still to be made
+_CORTEX_MM3 = 6.5e5  # of a large brain
+_CORTEX_SHARE = 0.35  # of a slab's voxels, at the most
+_SOLVER_BYTES = 150  # for each cortical voxel of the rim
+_LAYER_BYTES = 30  # for each cortical voxel and layer of the spatial GLM
+_PICTURE_BYTES = 200  # for each voxel of the functional grid
+_USUAL_SLAB = Grid((224, 224, 30), np.diag([0.8, 0.8, 0.8, 1.0]))
 
 
 def init_depth_wf(participant: Participant, study: StudyFile, name: str = "depth") -> pe.Workflow:
@@ -29,21 +37,17 @@ def init_depth_wf(participant: Participant, study: StudyFile, name: str = "depth
     """
     inputnode = pe.Node(IdentityInterface(["rim", "reference", "func_to_anat"]), "inputnode")
     outputnode = pe.Node(IdentityInterface(["depth_model", "depth", "tissues"]), "outputnode")
-    supplied = participant.supplied.layers or participant.supplied.rim
-    rim_voxels = read_header(supplied).grid.n_voxels if supplied else _LARGEST_RIM_VOXELS
-    rim_gb = min(rim_voxels, _LARGEST_RIM_VOXELS) * _BYTES_PER_RIM_VOXEL / 2**30
-    grid = read_header(participant.runs[0].path).grid
-    slab_gb = grid.n_voxels * _BYTES_PER_FUNCTIONAL_VOXEL / 2**30
+    grid = participant.runs[0].grid
     drawn = participant.supplied.layers is not None
     model = pe.Node(
         ModelDepth(entities=participant.entities, drawn=drawn, method=study.depth.method),
         "model_depth",
-        mem_gb=rim_gb + slab_gb,
+        mem_gb=_solver_gb(participant, study) + 2 * _model_gb(grid),
     )
     layers = pe.Node(
         MapLayers(entities=participant.entities, n_layers=study.depth.n_layers),
         "map_layers",
-        mem_gb=2 * slab_gb,
+        mem_gb=3 * _model_gb(grid) + grid.n_voxels * _PICTURE_BYTES / 2**30,
     )
     workflow = pe.Workflow(name)
     workflow.connect([
@@ -62,11 +66,13 @@ def init_depth_tables_wf(
     settings: DepthSettings,
     desc: str,
     name: str = "depth_tables",
+    grid: Grid = _USUAL_SLAB,
 ) -> pe.Workflow:
     """A depth table for each run, published as ``desc-<desc>_timeseries.tsv``.
 
     Inputs are ``series`` (a list), ``depth_model`` and ``regions``; the output is ``tables``.
-    With deveining, ``tables_before`` holds the tables as extracted.
+    With deveining, ``tables_before`` holds the tables as extracted. ``grid``, the series' own,
+    sizes the request for memory.
     """
     inputnode = pe.Node(IdentityInterface(["series", "depth_model", "regions"]), "inputnode")
     outputnode = pe.Node(IdentityInterface(["tables", "tables_before"]), "outputnode")
@@ -84,7 +90,7 @@ def init_depth_tables_wf(
             noise_fwhm_mm=settings.noise_fwhm_mm if generalised else 0.0,
         ),
         "extract",
-        mem_gb=0.3,
+        mem_gb=_model_gb(grid, (settings.n_layers + 5) * _LAYER_BYTES),
     )
     workflow = pe.Workflow(name)
     workflow.connect([
@@ -106,3 +112,26 @@ def init_depth_tables_wf(
         (devein, outputnode, [("tables", "tables")]),
     ])  # fmt: skip
     return workflow
+
+
+def _solver_gb(participant: Participant, study: StudyFile) -> float:
+    supplied = participant.supplied
+    if path := supplied.layers or supplied.rim:
+        rim = read_header(path).grid
+        return (_cortical_voxels(rim) * _SOLVER_BYTES + 6 * rim.n_voxels) / 2**30
+    voxel_mm = SURFACE_VOXEL_MM if supplied.freesurfer else study.anatomy.rim_voxel_mm
+    return _touching_voxels(np.full(3, voxel_mm)) * _SOLVER_BYTES / 2**30
+
+
+def _model_gb(grid: Grid, more_bytes: int = 0) -> float:
+    """The depth model, with ``more_bytes`` for each of its voxels."""
+    return _cortical_voxels(grid) * (4 * cells_per_side(grid) ** 3 + 12 + more_bytes) / 2**30
+
+
+def _cortical_voxels(grid: Grid) -> float:
+    return min(_CORTEX_SHARE * grid.n_voxels, _touching_voxels(grid.voxel_size))
+
+
+def _touching_voxels(voxel_size: Array) -> float:
+    """How many voxels of this size hold some of a whole brain's cortex."""
+    return float(_CORTEX_MM3 * (1 + voxel_size.mean() / 2) / voxel_size.prod())

@@ -131,5 +131,5 @@ def _sample(
         out[m] = inside * bend / total + gain * (level - inside)
         gain /= support
         out_slope[m, 0], out_slope[m, 1], out_slope[m, 2] = gain * sx, gain * sy, gain * sz
-        if own >= 0 and (stepped or abs(x - i) + abs(y - j) + abs(z - k) < 2e-3):
+        if own >= 0 and (stepped or abs(x - i) + abs(y - j) + abs(z - k) < 0.01):
             out[m] = depth[own]  # exactly, so that no voxel changes layer by rounding

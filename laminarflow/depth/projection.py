@@ -9,8 +9,18 @@ from laminarflow.depth.columns import slopes
 from laminarflow.depth.field import DepthField
 from laminarflow.depth.model import DepthModel
 from laminarflow.depth.ribbon import link_ribbon
-from laminarflow.depth.rim import CSF, GREY, UNKNOWN, WHITE, Box, bounding_box, check_rim, crop
-from laminarflow.depth.solver import CorticalDepth, DepthMethod, solve_depth
+from laminarflow.depth.rim import (
+    CSF,
+    GREY,
+    UNKNOWN,
+    WHITE,
+    Box,
+    bounding_box,
+    check_rim,
+    crop,
+    without_ties,
+)
+from laminarflow.depth.solver import DepthMethod, solve_depth
 from laminarflow.depth.tissues import widen_borders
 from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Grid, Image, resample
@@ -29,17 +39,12 @@ def model_from_rim(
 
     ``to_rim`` maps world points of ``grid`` into the rim's world; by default they are one world.
     """
-    part = crop_to_slab(read_labels(rim), grid, to_rim)
-    return model_from_solution(solve_depth(part, method), part, grid, to_rim)
-
-
-def model_from_solution(
-    solution: CorticalDepth, rim: Image, grid: Grid, to_rim: PointMap | None = None
-) -> DepthModel:
-    """Like `model_from_rim`, for a ``rim`` whose depth is solved already."""
-    tissues = Image(rim.data.astype(np.uint8), rim.affine, rim.source)
-    solution.box.view(tissues.data)[...] = solution.field.tissues
-    return _project(solution.field, tissues, grid, to_rim)
+    part = _crop_to_slab(read_labels(rim), grid, to_rim)
+    solution = solve_depth(part, method)
+    field, tissues = solution.field, Image(part.data.astype(np.uint8), part.affine, part.source)
+    solution.box.view(tissues.data)[...] = field.tissues
+    del solution, part
+    return _project(field, tissues, grid, to_rim)
 
 
 def model_from_depth_map(depth: ImageLike, grid: Grid) -> DepthModel:
@@ -78,7 +83,12 @@ def model_from_layers(
     return _project(field, Image(tissues, box.affine, image.source), grid, to_layers, count)
 
 
-def crop_to_slab(rim: Image, grid: Grid, to_rim: PointMap | None = None) -> Image:
+def cells_per_side(grid: Grid) -> int:
+    """Into how many cells a voxel of ``grid`` is cut along each axis."""
+    return int(np.clip(np.ceil(grid.voxel_size.max() / CELL_MM - 1e-3), 3, 5))
+
+
+def _crop_to_slab(rim: Image, grid: Grid, to_rim: PointMap | None = None) -> Image:
     """The part of a whole rim that the depth inside ``grid`` depends on."""
     check_rim(rim)
     lattice = itertools.product(*(np.linspace(-0.5, size - 0.5, 9) for size in grid.shape))
@@ -136,10 +146,11 @@ def _project(
     field: DepthField, tissues: Image, grid: Grid, to_field: PointMap | None, drawn_layers: int = 0
 ) -> DepthModel:
     """Cut the voxels of ``grid`` that are near the cortex into cells, and sample each cell."""
+    to_field = without_ties(to_field)
     reach = np.ceil(np.linalg.norm(grid.voxel_size) / 2 / field.grid.voxel_size) + 1
     near = Image(field.near_cortex(reach).view(np.uint8), field.grid.affine)
     voxels = np.flatnonzero(resample(near, grid, 0, to_field).data.ravel(order="F"))
-    side = int(np.clip(np.ceil(grid.voxel_size.max() / CELL_MM - 1e-3), 3, 5))
+    side = cells_per_side(grid)
     chunks = np.array_split(voxels, len(voxels) * side**3 // POINTS_PER_CHUNK + 1)
     parts = [_sample_cells(field, chunk, grid, to_field, side) for chunk in chunks if len(chunk)]
     if not any(len(part[0]) for part in parts):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Grid, Image
+from laminarflow.typing import PointMap
 
 UNKNOWN, CSF, WHITE, GREY = 0, 1, 2, 3
 
@@ -18,6 +19,16 @@ LABEL_HELP = (
     "Label the CSF side 1, the white-matter side 2, grey matter 3 and everything else 0; "
     "the two sides may be thin borders or whole tissues."
 )
+_TIE_BREAK_MM = np.array([3.1e-4, 1.7e-4, 0.9e-4])  # well above the rounding of a file's affine
+
+
+def without_ties(map_points: PointMap | None = None) -> PointMap:
+    """The same map, moved by a hair in a fixed direction of the world.
+
+    On a grid an even factor finer, each coarse voxel's centre lies exactly between voxels, and
+    the order of the file's axes would decide which is the nearest.
+    """
+    return lambda points: (map_points(points) if map_points else points) + _TIE_BREAK_MM
 
 
 def check_rim(rim: Image) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from laminarflow.depth.extraction import DEFAULT_REGION
+from laminarflow.depth.rim import without_ties
 from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Grid, Image, resample
 from laminarflow.io.images import read_labels, read_mask
@@ -58,7 +59,7 @@ def _on_grid(mask: Image, grid: Grid, name: str) -> Array:
         raise InputError(mask.source, "the mask is empty", "Give a mask with non-zero voxels")
     places = grid.to_voxels(mask.grid.to_world(np.argwhere(mask.data)))
     beyond = int(((places < -0.5) | (places > np.array(grid.shape) - 0.5)).any(axis=1).sum())
-    result = resample(mask, grid, order=0).data
+    result = resample(mask, grid, 0, without_ties()).data
     if not result.any():
         cause = "the mask does not overlap the image in world space"
         raise InputError(mask.source, cause, "Register it to the image first")

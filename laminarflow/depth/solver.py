@@ -25,6 +25,7 @@ DepthMethod: TypeAlias = Literal["equivolume", "equidistant"]
 
 METHODS = ("equivolume", "equidistant")
 THICKEST = 3.0  # times the typical thickness; beyond it a voxel is not between two borders
+THICKEST_TYPICAL_MM = 6.0  # no cortex is typically thicker
 EDGE = 1e-4  # depth stays this far inside (0, 1), since 0 means "not cortex"
 MOST_FINE_VOXELS = 2**31
 VOXELS_PER_CHUNK = 2**21
@@ -58,6 +59,11 @@ class CorticalDepth:
         """(N,) depth of the ribbon's voxels."""
         bent = self.equidistant * self.odds
         return np.clip(bent / (1 - self.equidistant + bent), EDGE, 1 - EDGE)
+
+    @cached_property
+    def median_thickness(self) -> float:
+        """Over the solved voxels, in mm."""
+        return float(np.median(self.thickness[self.solved]))
 
     def depth_image(self, upsample: int = 1) -> Image:
         """Depth from 0 at white matter to 1 at the pial surface; 0 outside the cortex."""
@@ -222,6 +228,12 @@ def _warn_of_doubts(source: str, ribbon: Ribbon, n_left_out: int, thickness: flo
             f"{source}: {n_left_out:,} of {len(ribbon):,} grey-matter voxels ({share:.2%}) do not "
             "lie between a white-matter and a CSF border, and were left out.",
             severe=share > 0.2,
+        )
+    if thickness > THICKEST_TYPICAL_MM:
+        warn(
+            f"{source}: the grey matter is typically {thickness:.1f} mm thick, which no cortex is. "
+            f"Check the voxel size and the labels. {LABEL_HELP}",
+            severe=True,
         )
     if thickness < 1.5 * ribbon.spacing.min():
         warn(

@@ -202,11 +202,13 @@ class _Cut:
         return axes.imshow(plane, origin="lower", extent=extent, interpolation="nearest", **style)
 
     def zoom(self, axes: Any, cortex: Array) -> None:
-        """Narrow the view to a window around the cortex nearest the middle of it all."""
-        if not cortex.any():
-            return
-        places = (np.argwhere(cortex)[:, ::-1] + 0.5) * self._size[self._axes]
-        centre = places[np.argmin(np.linalg.norm(places - places.mean(axis=0), axis=1))]
+        """Narrow the view to the window that holds the most cortex."""
+        from scipy import ndimage
+
         half = min(_ZOOM_MM, max(self._width, self._height) / 2, self._width, self._height) / 2
+        pixel = self._size[self._axes]
+        window = np.ceil(2 * half / pixel).astype(int)
+        density = ndimage.uniform_filter(cortex.T.astype(float), window, mode="constant")
+        centre = (np.array(np.unravel_index(density.argmax(), density.shape)) + 0.5) * pixel
         x, y = np.clip(centre, half, [self._width - half, self._height - half])
         axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half))

@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from laminarflow.depth.extraction import extract_depth_table
+from laminarflow.depth.projection import model_from_rim
 from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
 from support.cortices import shell, shell_depth, world_points
@@ -19,7 +21,7 @@ def table(path):
 
 @pytest.fixture
 def files(tmp_path):
-    """A rim, and on another grid a series whose value is the true depth times the volume's number."""
+    """A rim, and on another grid a series of the true depth times the volume's number."""
     depth = shell_depth(world_points(GRID))
     write_image(tmp_path / "rim.nii.gz", shell(voxel=0.4).rim)
     write_image(tmp_path / "bold.nii.gz", Image(depth[..., None] * [1, 2, 3], GRID.affine), tr=2)
@@ -127,7 +129,82 @@ def test_extract_refuses_options_that_cannot_be_meant(extract, options):
     assert result.code == 2 and result.err.startswith("error: ")
 
 
-@pytest.mark.parametrize("options", [("--n-layers", 0), ("--upsample", 0), ("--upsample", 500)])
+@pytest.mark.parametrize(
+    "options", [("--n-layers", 0), ("--upsample", 0), ("--upsample", 500), ("--fwhm", -1)]
+)
 def test_layers_refuses_options_that_cannot_be_meant(run_cli, files, options):
     result = run_cli("layers", files / "rim.nii.gz", "-o", files / "out", *options)
     assert result.code == 2 and not (files / "out").exists()
+
+
+def test_inputs_and_their_sidecars_are_never_replaced(run_cli, files):
+    rim, bold = (files / "rim.nii.gz").rename(files / "layers.nii.gz"), files / "bold.nii.gz"
+    before = {path: path.read_bytes() for path in files.iterdir()}
+    for command in (
+        ("layers", rim, "-o", files),
+        ("layers", rim, "-o", bold),
+        ("extract", bold, "--rim", rim, "-o", files / "bold.tsv"),
+        ("extract", bold, "--rim", rim, "-o", files / "table.tsv", "--fractions", bold),
+    ):
+        assert run_cli(*command).code == 2
+    assert {path: path.read_bytes() for path in files.iterdir()} == before
+
+
+def stored_as(form, image, stem):
+    """Write an image in one of the awkward forms that users bring."""
+    data, affine, kind, suffix = (
+        image.data.astype(np.float32),
+        image.affine,
+        nib.Nifti1Image,
+        ".nii",
+    )
+    if form == "mgz":
+        kind, suffix = nib.MGHImage, ".mgz"
+    elif form == "nifti2":
+        kind = nib.Nifti2Image
+    elif form == "trailing axis" and data.ndim == 3:
+        data = data[..., None]
+    elif form == "scaled int16":
+        data = np.rint((data + 4) * 1000).astype(np.int16)
+    header = nib.Nifti1Header(endianness=">") if form == "big-endian" else None
+    stored = kind(data, affine, header)
+    if form == "scaled int16":
+        stored.header.set_slope_inter(0.001, -4)
+    elif form == "wrong qform":
+        stored.set_qform(np.eye(4), 1)
+    elif form == "reoriented":
+        stored = stored.as_reoriented(np.array([[2, -1], [0, 1], [1, -1]]))
+    stored.to_filename(stem.with_suffix(suffix))
+    return stem.with_suffix(suffix)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["mgz", "nifti2", "trailing axis", "scaled int16", "big-endian", "wrong qform", "reoriented"],
+)
+def test_awkward_files_give_the_table_of_the_clean_ones(run_cli, files, form, monkeypatch):
+    monkeypatch.setattr("laminarflow.report.style.save_figure", lambda *_: None)
+    rim, region = shell(voxel=0.4).rim, world_points(GRID)[..., 0] > 0
+    series = Image(np.random.default_rng(0).normal(size=(*GRID.shape, 2)).clip(-4), GRID.affine)
+    expected = extract_depth_table(series, model_from_rim(rim, GRID), {"cortex": region})
+    folder = files / "a [b] é.mat"
+    folder.mkdir()
+    image, rim, roi = (
+        stored_as(form, image, folder / name)
+        for name, image in (("bold", series), ("rim", rim), ("roi", Image(region, GRID.affine)))
+    )
+    result = run_cli("extract", image, "--rim", rim, "--roi", roi, "-o", folder / "table.tsv")
+    assert result.code == 0 and ("disagree" in result.err) == (form == "wrong qform")
+    np.testing.assert_allclose(table(folder / "table.tsv"), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("damage", ["empty", "truncated", "dangling"])
+def test_damaged_files_are_named_before_any_output(run_cli, extract, files, damage):
+    whole, bad = (files / "rim.nii.gz").read_bytes(), files / "bad.nii.gz"
+    if damage == "dangling":
+        bad.symlink_to(files / "annexed")
+    else:
+        bad.write_bytes(whole[: len(whole) // 2 * (damage == "truncated")])
+    for result in (extract(rim=bad.name), run_cli("layers", bad, "-o", files / "out")):
+        assert result.code == 2 and result.err.startswith(f"error: {bad}: ")
+    assert not (files / "out").exists()

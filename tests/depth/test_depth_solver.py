@@ -9,10 +9,11 @@ from scipy import ndimage
 from laminarflow.anatomy.freesurfer import rim_from_freesurfer
 from laminarflow.depth import threads
 from laminarflow.depth.solver import solve_depth
-from laminarflow.errors import InputError, LaminarflowWarning
+from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
 from laminarflow.io.grids import Image
 from support.cortices import (
     centred_grid,
+    domes_and_saddles,
     flat_sheet,
     folded_sheet,
     shell,
@@ -51,6 +52,14 @@ def test_folded_sheet_of_varying_thickness():
     assert cortex.error(solution.thickness_image(), "thickness") < 0.15
     straight = solve_depth(cortex.rim, "equidistant").depth_image()
     assert cortex.error(straight, "equidistant") < 0.02 < cortex.error(straight)
+
+
+@pytest.mark.parametrize(("voxel", "seed", "target"), [(0.4, 5, 0.020), (0.8, 6, 0.038)])
+def test_tilted_sheet_folded_both_ways(voxel, seed, target):
+    cortex = domes_and_saddles(voxel, seed)
+    solution = solve_depth(cortex.rim)
+    assert cortex.error(solution.depth_image()) < target
+    assert cortex.error(solution.thickness_image(), "thickness") < voxel / 4
 
 
 def test_thin_borders_equal_whole_tissues():
@@ -194,3 +203,9 @@ def test_layers_of_a_real_brain_have_equal_volumes(data_dir):
     np.testing.assert_allclose(shares, 0.2, atol=0.01)
     assert solution.n_left_out < 0.002 * len(solution.solved)
     assert 2.3 < np.median(solution.thickness) < 3.2
+
+
+def test_a_voxel_size_that_cannot_be_right_is_flagged():
+    rim = shell(voxel=0.2).rim
+    with pytest.warns(SevereWarning, match="typically 1[45].* mm thick"):
+        solve_depth(Image(rim.data, np.eye(4)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
 
 from laminarflow.io.grids import Grid, Image
 
@@ -85,6 +86,31 @@ def folded_sheet(voxel=0.4):
     equidistant = height / thickness + 0.5
     volume = height + thickness / 2 - curvature * (height**2 - thickness**2 / 4) / 2
     return Cortex(labelled(equidistant, grid.affine), volume / thickness, equidistant, thickness)
+
+
+def domes_and_saddles(voxel=0.4, seed=0):
+    """Like `folded_sheet`, but wavy both ways, 2.1 to 3.1 mm thick, tilted and moved at random."""
+    rng = np.random.default_rng(seed)
+    grid = centred_grid((26, 26, 15), voxel, rng.random(3))
+    points = world_points(grid) @ Rotation.from_rotvec(0.12 * rng.normal(size=3)).as_matrix()
+    wave, foot = 2 * np.pi / np.array([15, 19]), points[..., :2].copy()
+    for _ in range(25):  # walk to the nearest point of the middle surface
+        above = points[..., 2] - 1.6 * np.sin(wave * foot).sum(axis=-1)
+        rise, aside = 1.6 * wave * np.cos(wave * foot), points[..., :2] - foot
+        metric, pull = 1 + (rise**2).sum(axis=-1), aside + rise * above[..., None]
+        foot += 0.6 * (pull - rise * ((rise * pull).sum(axis=-1) / metric)[..., None])
+    height = np.sign(above) * np.hypot(np.linalg.norm(aside, axis=-1), above)
+    bend = -1.6 * wave**2 * np.sin(wave * foot)
+    curvature_sum = ((1 + rise[..., ::-1] ** 2) * bend).sum(axis=-1) / metric**1.5
+    curvature_product = bend.prod(axis=-1) / metric**2
+    thickness = 2.6 + 0.5 * np.sin(foot[..., 0] / 4 + 1) * np.cos(foot[..., 1] / 5)
+    white, own, pial = (
+        h - curvature_sum * h**2 / 2 + curvature_product * h**3 / 3
+        for h in (-thickness / 2, height, thickness / 2)
+    )
+    equidistant = height / thickness + 0.5
+    rim = labelled(equidistant, grid.affine)
+    return Cortex(rim, (own - white) / (pial - white), equidistant, thickness)
 
 
 def sulcus(gap, voxel=0.25, thickness=(2.5, 2.5), offset=(0.5, 0.5, 0)):

@@ -98,6 +98,7 @@ def run(args: argparse.Namespace) -> None:
     from laminarflow.report.style import save_figure
 
     _check_options(args)
+    _check_outputs(args)
     header = read_header(args.image)
     regions = read_regions(args.roi, header.grid, args.label, args.within)
     model = _depth_model(args, header.grid)
@@ -112,7 +113,6 @@ def run(args: argparse.Namespace) -> None:
         )
     table = result.table if args.devein is None else devein(result.table, args.devein)
 
-    args.output.parent.mkdir(parents=True, exist_ok=True)
     picture = args.output.with_suffix(".png")
     write_table(args.output, table)
     save_figure(plot_depth_table(table, header.tr), picture)
@@ -142,8 +142,6 @@ def _check_options(args: argparse.Namespace) -> None:
     from laminarflow.depth.bins import check_layer_count, layer_bounds
     from laminarflow.errors import InputError
 
-    if args.output.suffix.lower() not in (".tsv", ".txt") or args.output.is_dir():
-        raise InputError(args.output, "is not the name of a table", "Give a file ending in .tsv")
     if args.n_layers is not None:
         check_layer_count(args.n_layers)
     layer_bounds(args.n_layers or 1, args.gap)
@@ -151,6 +149,28 @@ def _check_options(args: argparse.Namespace) -> None:
         raise InputError("--gls", "cannot be used so", "Give up to 10 mm, with --method glm")
     if args.devein is not None and not 1 < args.devein < float("inf"):
         raise InputError("--devein", f"cannot be {args.devein:g}", "Give a ratio above 1")
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    from laminarflow.errors import InputError
+
+    if args.output.suffix.lower() not in (".tsv", ".txt") or args.output.is_dir():
+        raise InputError(args.output, "is not the name of a table", "Give a file ending in .tsv")
+    if args.fractions and not args.fractions.name.endswith((".nii", ".nii.gz")):
+        raise InputError(args.fractions, "is not a NIfTI file name", "End it in .nii.gz or .nii")
+    masks = [Path(text.partition("=")[2] or text) for text in args.roi]
+    sidecar = args.output.with_suffix(".json").resolve()
+    for source in (args.image, args.rim, args.depth, args.layers, args.within, *masks):
+        if not source or not source.is_file():
+            continue
+        if args.fractions and args.fractions.resolve() == source.resolve():
+            raise InputError(source, "--fractions would replace it", "Choose another name")
+        if (
+            source.with_name(source.name.removesuffix(".gz")).with_suffix(".json").resolve()
+            == sidecar
+        ):
+            cause = f"its sidecar would take the place of that of {source.name}"
+            raise InputError(args.output, cause, "Choose another name or folder for the table")
 
 
 def _depth_model(args: argparse.Namespace, grid: "Grid") -> "DepthModel":

@@ -2,6 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from laminarflow.depth.solver import CorticalDepth
+    from laminarflow.io.grids import Image
+
+_IMAGES = ("depth", "layers", "thickness")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,60 +44,99 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import numpy as np
+    from functools import partial
 
-    from laminarflow import __version__
     from laminarflow.anatomy.freesurfer import read_rim
-    from laminarflow.depth.bins import check_layer_count, layer_of
     from laminarflow.depth.solver import check_upsampling, solve_depth
-    from laminarflow.errors import warn
-    from laminarflow.io.files import write_json
-    from laminarflow.io.grids import Image
-    from laminarflow.io.images import read_image, write_image
-    from laminarflow.report.depth import plot_layers
-    from laminarflow.report.style import save_figure
+    from laminarflow.depth.threads import run_together
+    from laminarflow.io.images import read_image
 
-    check_layer_count(args.n_layers)
+    _check_options(args)
     to_smooth = read_image(args.smooth) if args.smooth else None
     rim = read_rim(args.rim)
     check_upsampling(rim.grid, args.upsample)
     solution = solve_depth(rim, args.method)
     del rim
-    args.output.mkdir(parents=True, exist_ok=True)
-    thickness = float(np.median(solution.thickness[solution.solved]))
-    sidecar = {
-        "GeneratedBy": f"laminarflow {__version__}",
-        "Sources": [args.rim],
-        "Parameters": {key: getattr(args, key) for key in ("n_layers", "method", "upsample")},
-        "VoxelsLeftOut": solution.n_left_out,
-        "MedianThickness": round(thickness, 3),
-    }
-
-    def write(name: str, image: Image, **more: object) -> None:
-        write_image(args.output / f"{name}.nii.gz", image)
-        write_json(args.output / f"{name}.json", {**sidecar, **more})
-
-    write("layers", solution.layers_image(args.n_layers, args.upsample))
-    write("thickness", solution.thickness_image(args.upsample), Units="mm")
-    write("depth", solution.depth_image(args.upsample))
+    summary = _summary(solution, args)
+    smoothed = None
     if to_smooth:
         from laminarflow.depth.smoothing import smooth_within_layers
 
         depth = solution.depth_image(args.upsample)
         smoothed = smooth_within_layers(to_smooth, depth, args.n_layers, args.fwhm)
-        write("smoothed", smoothed, Sources=[args.rim, args.smooth], FWHM=args.fwhm)
+    # Compressing releases the interpreter lock, so the picture is drawn meanwhile.
+    run_together(partial(_write, solution, smoothed, args), partial(_draw, solution, args))
+    print(summary)
 
-    depth, thickness_map = solution.fullest_slice(args.upsample)
-    figure = plot_layers(depth, thickness_map, args.n_layers)
-    save_figure(figure, args.output / "layers.png", for_print=False)
+
+def _image_names(args: argparse.Namespace) -> list[str]:
+    return [f"{name}.nii.gz" for name in (*_IMAGES, *["smoothed"] * bool(args.smooth))]
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    from laminarflow.depth.bins import check_layer_count
+    from laminarflow.errors import InputError
+
+    check_layer_count(args.n_layers)
+    if not 0 <= args.fwhm < float("inf"):
+        raise InputError("--fwhm", f"cannot be {args.fwhm:g}", "Give a width of 0 mm or more")
+    if args.output.exists() and not args.output.is_dir():
+        raise InputError(args.output, "is a file", "Give a folder for the outputs")
+    outputs = {(args.output / name).resolve() for name in _image_names(args)}
+    for source in (args.rim, args.smooth):
+        if source and source.resolve() in outputs:
+            raise InputError(source, "an output would replace it", "Choose another output folder")
+
+
+def _summary(solution: "CorticalDepth", args: argparse.Namespace) -> str:
+    import numpy as np
+
+    from laminarflow.depth.bins import layer_of
+    from laminarflow.errors import warn
 
     layers = layer_of(solution.drawn_depths(args.upsample), args.n_layers)
     counts = np.bincount(layers, minlength=args.n_layers + 1)[1:]
     if not counts.all():
         empty = ", ".join(str(k + 1) for k in np.flatnonzero(counts == 0))
         warn(f"Layer {empty} has no voxels. Ask for fewer layers, or add --upsample.")
-    print(f"{counts.sum():,} cortical voxels, with a median thickness of {thickness:.2f} mm.")
-    print(f"Voxels per layer, deepest first: {' '.join(map(str, counts))}")
+    lines = [
+        f"{counts.sum():,} cortical voxels, "
+        f"with a median thickness of {solution.median_thickness:.2f} mm.",
+        f"Voxels per layer, deepest first: {' '.join(map(str, counts))}",
+    ]
     if solution.n_parted:
-        print(f"Touching banks of sulci were parted at {solution.n_parted:,} voxel faces.")
-    print(f"depth.nii.gz, layers.nii.gz, thickness.nii.gz and layers.png are in {args.output}.")
+        lines.append(f"Touching banks of sulci were parted at {solution.n_parted:,} voxel faces.")
+    lines.append(f"{', '.join(_image_names(args))} and layers.png are in {args.output}.")
+    return "\n".join(lines)
+
+
+def _write(solution: "CorticalDepth", smoothed: "Image | None", args: argparse.Namespace) -> None:
+    from laminarflow import __version__
+    from laminarflow.io.files import write_json
+    from laminarflow.io.images import write_image
+
+    sidecar = {
+        "GeneratedBy": f"laminarflow {__version__}",
+        "Sources": [args.rim],
+        "Parameters": {key: getattr(args, key) for key in ("n_layers", "method", "upsample")},
+        "VoxelsLeftOut": solution.n_left_out,
+        "MedianThickness": round(solution.median_thickness, 3),
+    }
+
+    def write(name: str, image: "Image", **more: object) -> None:
+        write_image(args.output / f"{name}.nii.gz", image)
+        write_json(args.output / f"{name}.json", {**sidecar, **more})
+
+    write("layers", solution.layers_image(args.n_layers, args.upsample))
+    write("thickness", solution.thickness_image(args.upsample), Units="mm")
+    write("depth", solution.depth_image(args.upsample))
+    if smoothed:
+        write("smoothed", smoothed, Sources=[args.rim, args.smooth], FWHM=args.fwhm)
+
+
+def _draw(solution: "CorticalDepth", args: argparse.Namespace) -> None:
+    from laminarflow.report.depth import plot_layers
+    from laminarflow.report.style import save_figure
+
+    figure = plot_layers(*solution.fullest_slice(args.upsample), args.n_layers)
+    save_figure(figure, args.output / "layers.png", for_print=False)
