@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.functional.masking import epi_brain_mask, mask_on_grid
@@ -13,6 +12,7 @@ from laminarflow.functional.rigid import motion_table
 from laminarflow.functional.runs import average_runs, link_runs, trust_headers
 from laminarflow.functional.sources import RunSource
 from laminarflow.functional.timing import Timing
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import read_image, read_mask, write_image
 from laminarflow.io.tables import write_table

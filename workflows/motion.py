@@ -1,10 +1,10 @@
 """The motion stage: all runs of a participant onto one grid, in one interpolation."""
 
-from laminarflow.interfaces.motion import EstimateMotion, LinkRuns, MakeReference, ResampleSeries
 from nipype import IdentityInterface, MapNode, Node, Workflow
 
 from laminarflow.errors import InputError
 from laminarflow.functional.sources import source_of
+from laminarflow.interfaces.motion import EstimateMotion, LinkRuns, MakeReference, ResampleSeries
 from laminarflow.io.images import read_header
 from laminarflow.io.participants import Participant
 from laminarflow.study.schema import StudyFile
