@@ -164,7 +164,7 @@ class SummarisePairs(Step):
         volumes = {}
         for stat, values in test.items():
             volumes[stat] = np.full(grid.shape, np.nan)
-            volumes[stat].flat[test.index] = values
+            volumes[stat].flat[test.index.to_numpy()] = values.to_numpy()
             path = write_image(
                 self.path(f"{stem}-{stat}.nii.gz"), Image(volumes[stat], grid.affine)
             )

@@ -3,6 +3,7 @@ import pytest
 
 from laminarflow.io.images import read_mask
 from laminarflow.io.tables import read_table
+from support.group_demo import analyse_simulation
 from support.plain_demo import plain_demo
 from support.product_checks import check_demo
 
@@ -10,9 +11,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_demo_recovers_the_influence_its_direction_and_its_condition(tmp_path, run_cli):
-    result = run_cli("demo", tmp_path, "--study", "granger", "--seed", 1, "--nprocs", 1)
-    assert result.code == 0, result.err
-    truth = read_table(tmp_path / "truth.tsv")
+    assert run_cli("simulate", "granger", tmp_path / "bids", "--seed", 1).code == 0
+    truth = analyse_simulation(run_cli, tmp_path, "granger")
     real = truth["truth"] > 0
     assert real.sum() == 7
     assert truth["estimate"][real].min() > 0.5

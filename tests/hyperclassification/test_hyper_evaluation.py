@@ -83,7 +83,7 @@ def test_permutations_find_a_real_effect_and_centre_on_chance():
     assert hyper["permuted"] == pytest.approx(0.25, abs=0.05)
     by_run = result.folds().query("analysis == 'hyper'")["accuracy"]
     assert hyper[["low", "high"]].tolist() == pytest.approx(
-        stats.ttest_1samp(by_run, 0).confidence_interval()
+        np.clip(stats.ttest_1samp(by_run, 0).confidence_interval(), 0, 1)
     )
     confusion = result.confusion().query("analysis == 'hyper'")
     assert confusion.query("label == predicted")["count"].sum() == round(hyper["accuracy"] * 144)

@@ -46,7 +46,7 @@ class PairResult:
     held_out: dict[str, Array]
 
     def accuracy(self) -> pd.DataFrame:
-        """Per analysis: accuracy, its 95% t interval over runs, chance and permutation test."""
+        """Per analysis: accuracy, its 95% t interval over runs (within 0..1), chance, and p."""
         rows = []
         for analysis in dict.fromkeys([*ANALYSES, *self.predictions]):
             accuracy = margin = np.nan
@@ -60,8 +60,8 @@ class PairResult:
                 {
                     "analysis": analysis,
                     "accuracy": accuracy,
-                    "low": accuracy - margin,
-                    "high": accuracy + margin,
+                    "low": np.maximum(accuracy - margin, 0),
+                    "high": np.minimum(accuracy + margin, 1),
                     "chance": 1 / len(self.pair.classes),
                     **permutation_test(accuracy, self.null.get(analysis, np.empty(0))),
                 }

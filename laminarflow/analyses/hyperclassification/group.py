@@ -39,8 +39,8 @@ def group_accuracy(pairs: pd.DataFrame) -> pd.DataFrame:
                 "analysis": analysis,
                 "n": len(units),
                 "accuracy": float(test.mean),
-                "low": float(low),
-                "high": float(high),
+                "low": float(np.maximum(low, 0)),
+                "high": float(np.minimum(high, 1)),
                 "chance": table["chance"].mean(),
                 **permutation_test(float(test.mean), null),
             }

@@ -66,7 +66,8 @@ class Pair:
         kept = [np.isfinite(x).all(axis=0) & (x != x[0]).any(axis=0) for x in (first, second)]
         if corresponding:
             kept = [kept[0] & kept[1]] * 2
-        for role, usable in zip(("actor", "observer"), kept, strict=True):
+        roles = ["pair"] if corresponding else ["actor", "observer"]
+        for role, usable in zip(roles, kept, strict=False):
             _check_features(role, usable, source)
         numbers = _infer_trials(classes, sessions) if trials is None else np.asarray(trials)
         return cls(
