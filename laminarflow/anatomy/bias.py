@@ -4,6 +4,7 @@ import numpy as np
 
 from laminarflow.anatomy.volumes import coarsen, crop, cubic_grid, local_mean, regrid, to_ras_order
 from laminarflow.errors import InputError
+from laminarflow.functional.masking import epi_brain_mask
 from laminarflow.io.grids import Image, resample
 from laminarflow.registration.antspy import import_ants, to_ants
 from laminarflow.typing import NDArray
@@ -83,7 +84,7 @@ def correct_by_mean_epi(ir_epi: Image, mean_epi: Image, fwhm_mm: float = 15.0) -
 
     Follows Sharoh (2019, section 3.5.2), who limits the smoothed image to 0.3-0.9 so that extreme
     values do not dominate. That is read here as shares of its 99th percentile. The source gives
-    no smoothing width.
+    no smoothing width. Only the brain is smoothed, since the dark skull would brighten its edge.
 
     Parameters
     ----------
@@ -100,6 +101,8 @@ def correct_by_mean_epi(ir_epi: Image, mean_epi: Image, fwhm_mm: float = 15.0) -
             f"does not overlap {ir_epi.source or 'the IR-EPI'}",
             "Give the mean EPI of the same session.",
         )
-    smooth = local_mean(epi, covered, fwhm_mm * _SIGMA_PER_FWHM)
-    scaled = np.clip(smooth / np.percentile(smooth[covered], 99), *_SHAROH_RANGE)
+    brain = resample(epi_brain_mask(mean_epi), ir_epi.grid, order=0).data & covered
+    brain = brain if brain.any() else covered
+    smooth = local_mean(epi, brain, fwhm_mm * _SIGMA_PER_FWHM)
+    scaled = np.clip(smooth / np.percentile(smooth[brain], 99), *_SHAROH_RANGE)
     return Image((ir_epi.data / scaled).astype(np.float32), ir_epi.affine, ir_epi.source)

@@ -28,38 +28,73 @@ _BRIDGE_MM = 2.6  # radius of the thickest bridge between brain and scalp that i
 _MARGIN_MM = 2.6  # beyond the tissue, so that the pial border and some CSF are inside
 _TEMPLATE_SLACK_MM = 9.0
 _SULCUS_MM = 6.0
+_GYRUS_MM = 10.0  # radius of a gyrus that a slab may cut off from the rest
+_FAT_LEVEL = 2.6  # on the tissue scale
+_WIDEST_ZOOM_MM = 110.0  # a wider slab cannot have brain in its corners
 
 
 def strip_skull(image: Image) -> Image:
     """A brain mask on the image's grid that errs on the generous side.
 
     Tissue is thresholded after N4, cut loose from the scalp by erosion and grown back. The
-    template, if placed, bounds the result from inside and outside.
+    template bounds the result from inside and outside, unless the image is too thin a slab.
+
+    Parameters
+    ----------
+    image
+        T1-like with dark air, as `as_t1_like` gives it.
     """
     head = coarsen(to_ras_order(image), _VOXEL_MM)
     placement = place_template(head)
     if placement is None:
-        head = flatten(head)
-        core = large_parts(erode(head.data > 0.7, 2 * _BRIDGE_MM, _VOXEL_MM), share=0.3)
-        _require_tissue(core, image)
-        expected = dilate(core, 2 * _BRIDGE_MM, _VOXEL_MM)
-        allowed = np.ones_like(core)
+        brain = _strip_slab(head)
     else:
         head = crop(head, _template_mask(head, placement), 2 * _TEMPLATE_SLACK_MM)
         expected = _template_mask(head, placement)
         core = erode(expected, _TEMPLATE_SLACK_MM, _VOXEL_MM)
-        allowed = dilate(expected, _TEMPLATE_SLACK_MM, _VOXEL_MM)
-    head = correct_bias(head, Image(expected, head.affine))
-    scaled = ndimage.gaussian_filter(tissue_scale(head, expected).data, 0.5)
-    solid = allowed & (scaled > 0.7) & (scaled < 2.6)
-    tissue = allowed & (scaled > 0.4) & (scaled < 2.6)
-    brain = large_parts(parts_touching(erode(solid, _BRIDGE_MM, _VOXEL_MM), core), share=0.1)
-    _require_tissue(brain, image)
-    brain = ndimage.binary_dilation(dilate(brain, _BRIDGE_MM, _VOXEL_MM), iterations=4, mask=tissue)
-    brain = dilate(brain | core, _SULCUS_MM + _MARGIN_MM, _VOXEL_MM)
-    brain = erode(fill_holes(brain), _SULCUS_MM, _VOXEL_MM)
+        scaled = _scaled(correct_bias(head, Image(expected, head.affine)), expected)
+        scaled[~dilate(expected, _TEMPLATE_SLACK_MM, _VOXEL_MM)] = 0
+        brain = _closed(_cut_loose(scaled, core, image) | core, _SULCUS_MM, _MARGIN_MM)
     mask = regrid(Image(brain, head.affine), image.grid)
     return Image(mask.data > 0.5, image.affine)
+
+
+def _strip_slab(slab: Image) -> NDArray:
+    """Start from the thickest body of tissue, and take in more of the brain in each round."""
+    _require_dark_air(slab)
+    flat = flatten(slab).data
+    core = large_parts(erode(flat > 0.7, 2 * _BRIDGE_MM, _VOXEL_MM), share=0.3)
+    _require_tissue(core, slab)
+    brain = _closed(
+        parts_touching(erode(flat > 0.6, _BRIDGE_MM, _VOXEL_MM), core), _GYRUS_MM, 2 * _BRIDGE_MM
+    )
+    slab = correct_bias(slab, Image(brain, slab.affine))
+    for _ in range(2):
+        scaled = _scaled(slab, brain)
+        # Gyri too thin to survive the erosion still hang together by their white matter.
+        white = parts_touching((scaled > 1.5) & (scaled < _FAT_LEVEL), core)
+        cortex = ndimage.binary_dilation(white, iterations=3, mask=scaled > 0.4)
+        brain = _closed(_cut_loose(scaled, core, slab) | cortex, _GYRUS_MM, _MARGIN_MM)
+    return brain
+
+
+def _scaled(image: Image, brain: NDArray) -> NDArray:
+    return ndimage.gaussian_filter(tissue_scale(image, brain).data, 0.5)
+
+
+def _cut_loose(scaled: NDArray, core: NDArray, image: Image) -> NDArray:
+    """The tissue that stays joined to the core when thin bridges are cut."""
+    solid, tissue = ((scaled > level) & (scaled < _FAT_LEVEL) for level in (0.7, 0.4))
+    brain = large_parts(parts_touching(erode(solid, _BRIDGE_MM, _VOXEL_MM), core), share=0.1)
+    _require_tissue(brain, image)
+    return ndimage.binary_dilation(dilate(brain, _BRIDGE_MM, _VOXEL_MM), iterations=4, mask=tissue)
+
+
+def _closed(mask: NDArray, radius_mm: float, margin_mm: float) -> NDArray:
+    """Close sulci and add a margin, taking the mask to go on unchanged beyond the image."""
+    pad = round(radius_mm / _VOXEL_MM)
+    grown = fill_holes(dilate(np.pad(mask, pad, "edge"), radius_mm + margin_mm, _VOXEL_MM))
+    return erode(grown, radius_mm, _VOXEL_MM)[pad:-pad, pad:-pad, pad:-pad]
 
 
 def _template_mask(image: Image, placement: Placement) -> NDArray:
@@ -67,6 +102,25 @@ def _template_mask(image: Image, placement: Placement) -> NDArray:
     coarse = coarsen(image, 3.0).grid
     moved = resample(mni_template(), coarse, map_points=lambda xyz: apply_affine(to_mni, xyz))
     return regrid(Image(moved.data > 0.1, moved.affine), image.grid).data > 0.5
+
+
+def _require_dark_air(slab: Image) -> None:
+    """Refuse a ratio image, such as a T1-EPI from other software, whose air looks like tissue."""
+    plane = np.median(slab.data, axis=int(np.argmin(slab.data.shape)))
+    if min(plane.shape) * _VOXEL_MM < _WIDEST_ZOOM_MM:
+        return
+    cells = np.array(
+        [
+            [np.median(cell) for cell in np.array_split(row, 7, axis=1)]
+            for row in np.array_split(plane, 7)
+        ]
+    )
+    if np.median(cells[::6, ::6]) > 0.6 * np.median(cells[2:5, 2:5]) > 0:
+        raise InputError(
+            slab.source,
+            "is as bright in the air as in the brain, so the brain cannot be outlined",
+            "Supply a brain mask, or the mean EPI of a T1-EPI; or set the contrast to uni.",
+        )
 
 
 def _require_tissue(mask: NDArray, image: Image) -> None:

@@ -73,11 +73,13 @@ def guess_contrast(image: Image) -> str:
     low, high = np.percentile(samples, [0.5, 99.5])
     if -0.55 < low < -0.25 and 0 < high < 0.55:
         return "uni"
+    # Air fills the corners of an image. It is faint in a magnitude image, and mid-grey in UNI.
+    corners = samples[np.ix_(*[[0, 1 % n, -2 % n, -1] for n in samples.shape])]
     dark, middle, bright = np.percentile(_core_values(image), [1, 50, 99])
+    if np.mean((corners > 0) & (corners < 0.2 * middle)) > 0.6:
+        return "t1w"
     if dark > 0.5 * middle and bright > 1.7 * middle:  # the outliers, CSF, are the bright ones
         return "t1map"
-    # Air fills the corners of an image, and in UNI it is mid-grey.
-    corners = samples[np.ix_(*[[0, 1 % n, -2 % n, -1] for n in samples.shape])]
     fills_scale = 3500 < high < 4500 or 0.85 < high < 1.1
     return "uni" if fills_scale and np.mean(np.abs(corners / high - 0.5) < 0.4) > 0.3 else "t1w"
 

@@ -12,11 +12,13 @@ from laminarflow.typing import NDArray
 
 # On the tissue scale CSF is 0, cortex 1 and white matter 2, so a border lies at the half.
 _PIAL_LEVEL = 0.5
-_WHITE_LEVEL = 1.5
+_WHITE_LEVELS = (1.4, 1.8)
+_LEVEL_SIGMA_MM = 2.5
+_CLEAR_MM = 1.5  # from CSF, whose own slope must not count
 _FAT_LEVEL = 2.8  # fat and flowing blood
-_BLADE_SIGMA_MM = 1.0
-_BLADE_GAIN = 0.5
+_FAINT = 1e-4  # weight of the half-way level, which holds where no border is near
 _COVER_MM = 1.0  # white matter lies under at least this much cortex
+_MARROW_MM = 5.0
 _WALL_MM = 0.75
 _SPECK_MM3 = 30.0
 
@@ -40,15 +42,17 @@ def draw_rim(tissue: Image, zones: NDArray, voxel_mm: float) -> Image:
 
     size = tissue.grid.voxel_size
     unseen = _cut_off(tissue, zones)
-    near_cut = finer(dilate(unseen | _on_faces(zones != Zone.OUTSIDE), THICKEST_MM, size))
+    near_cut = dilate(unseen | _on_faces(zones != Zone.OUTSIDE), THICKEST_MM, size)
+    # There a gyrus may be joined to the rest beyond the cut; what lies near the skull is marrow.
+    cut_gyri = near_cut & ~dilate((zones == Zone.OUTSIDE) & ~unseen, _MARROW_MM, size)
     # The voxels beside a cut are interpolated with nothing, which would draw borders there.
     unseen = finer(ndimage.binary_dilation(unseen))
     zone, level = finer(zones), finer(tissue.data, order=3)
     cerebrum, dark = (zone == Zone.CEREBRUM) & ~unseen, level < _PIAL_LEVEL
     deep = (zone == Zone.DEEP) & ~unseen
 
-    bright = (cerebrum | deep) & (finer(_with_blades(tissue), order=3) > _WHITE_LEVEL)
-    white = _white_matter(bright, dark | (level > _FAT_LEVEL), near_cut, voxel_mm)
+    bright = (cerebrum | deep) & (level > finer(_white_level(tissue), order=1))
+    white = _white_matter(bright, dark | (level > _FAT_LEVEL), finer(cut_gyri), voxel_mm)
     cerebrum &= ~_enclosed(white | deep | (zone == Zone.HIPPOCAMPUS))
     grown, sulci = grow_cortex(white, cerebrum & ~dark, level, voxel_mm)
     # Between white matter and a ventricle, mixed voxels have the intensity of cortex.
@@ -58,7 +62,7 @@ def draw_rim(tissue: Image, zones: NDArray, voxel_mm: float) -> Image:
     beyond = ((zone == Zone.OUTSIDE) | (zone == Zone.HINDBRAIN)) & ~unseen
     rim = np.full(grid.shape, UNKNOWN, np.uint8)
     # Near a cut, tissue that no front reached may be the cortex of white matter beyond it.
-    rim[cerebrum & ~grown & (dark | ~near_cut)] = CSF
+    rim[cerebrum & ~grown & (dark | ~finer(near_cut))] = CSF
     rim[sulci | (beyond & dilate(grey, 2 * voxel_mm, voxel_mm))] = CSF
     rim[grey] = GREY
     rim[white] = WHITE
@@ -79,21 +83,32 @@ def _on_faces(mask: NDArray) -> NDArray:
     return faces
 
 
-def _with_blades(tissue: Image) -> NDArray:
-    """Brighten thin blades of white matter, which blur dims; a flat border stays where it is."""
-    around = ndimage.gaussian_filter(tissue.data, _BLADE_SIGMA_MM / tissue.grid.voxel_size)
-    return tissue.data + _BLADE_GAIN * np.maximum(tissue.data - np.maximum(around, 1), 0)
+def _white_level(tissue: Image) -> NDArray:
+    """The level at which the image is steepest nearby, away from CSF.
+
+    That is half-way in most places, higher under the bright, myelinated motor cortex, and lower
+    around thin blades of white matter, which blur dims.
+    """
+    data, size = tissue.data, tissue.grid.voxel_size
+    slopes = np.gradient(ndimage.gaussian_filter(data, 0.5 / size), *size.astype(np.float32))
+    border = (np.abs(data - 1.5) < 0.5) & ~dilate(data < 0.7, _CLEAR_MM, size)
+    weight = border * sum(slope**2 for slope in slopes)
+    total, weight = (
+        ndimage.gaussian_filter(values, _LEVEL_SIGMA_MM / size)
+        for values in (weight * data, weight)
+    )
+    return np.clip((total + 1.5 * _FAINT) / (weight + _FAINT), *_WHITE_LEVELS)
 
 
-def _white_matter(bright: NDArray, other: NDArray, near_cut: NDArray, voxel_mm: float) -> NDArray:
+def _white_matter(bright: NDArray, other: NDArray, seeds: NDArray, voxel_mm: float) -> NDArray:
     """The bright voxels that hang together without passing next to `other`: CSF, fat and blood.
 
-    That leaves out vessels and dura. Near a cut, a gyrus may be joined to the rest beyond it.
+    That leaves out vessels and dura. Separate parts are kept if they hold one of the `seeds`.
     """
     covered = bright & ~dilate(other, _COVER_MM, voxel_mm)
     core = large_parts(covered, share=0.05)
-    if near_cut.any():
-        core |= _without_specks(parts_touching(covered & ~core, near_cut), voxel_mm)
+    if seeds.any():
+        core |= _without_specks(parts_touching(covered & ~core, seeds), voxel_mm)
     return core | (bright & ~covered & dilate(core, _COVER_MM, voxel_mm))
 
 

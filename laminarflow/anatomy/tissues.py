@@ -31,10 +31,10 @@ def tissue_scale(image: Image, mask: NDArray) -> Image:
     """
     size = image.grid.voxel_size
     step = max(size.min(), 1.0)
-    core = erode(mask, 3.0, size)
     smooth = ndimage.gaussian_filter(image.data, 0.5 / size)
-    _require(core, image)
-    csf, grey, white = np.percentile(smooth[core], [1, 35, 85]).astype(np.float32)
+    _require(mask, image)
+    core = _core(smooth, mask, size)
+    csf, grey, white = _overall_levels(smooth[core])
     for _ in range(_N_ROUNDS):
         is_white = core & (smooth > (grey + white) / 2) & (smooth < 2 * white - grey)
         pure_white = erode(is_white, step, size) & (smooth > white - 0.3 * (white - grey))
@@ -51,6 +51,27 @@ def tissue_scale(image: Image, mask: NDArray) -> Image:
     down = np.clip(white - grey, 0.9 * (grey - csf), 1.4 * (grey - csf))
     contrast = np.maximum(np.where(image.data > grey, white - grey, down), 1e-3 * white)
     return Image(np.clip(1 + (image.data - grey) / contrast, -0.5, 4), image.affine, image.source)
+
+
+def _core(data: NDArray, mask: NDArray, voxel_size: NDArray) -> NDArray:
+    """The mask without its edge, where bone and fat lie, unless only the edge holds any CSF."""
+    dark, bright = np.percentile(data[mask], [1, 90])
+    for depth_mm in (3.0, 1.5):
+        core = erode(mask, depth_mm, voxel_size)
+        if core.any() and np.percentile(data[core], 1) < dark + 0.35 * (bright - dark):
+            return core
+    return mask
+
+
+def _overall_levels(values: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """CSF, grey and white matter by k-medians, since their shares vary widely among slabs."""
+    values = np.sort(values[:: max(len(values) // 50_000, 1)])
+    csf, white = np.percentile(values, [1, 90]).astype(np.float32)
+    grey = (csf + white) / 2
+    for _ in range(8):
+        low, high = np.searchsorted(values, [(csf + grey) / 2, (grey + white) / 2])
+        grey, white = values[(low + high) // 2], values[(high + len(values) - 1) // 2]
+    return csf, grey, white
 
 
 def _require(samples: NDArray, image: Image) -> None:

@@ -1,11 +1,14 @@
 """The real heads, degraded or converted to other contrasts, and scores against FreeSurfer."""
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from laminarflow.anatomy.mp2rage import inversion_signals
 from laminarflow.anatomy.protocol import Mp2rageProtocol
-from laminarflow.io.grids import Image, resample
+from laminarflow.anatomy.volumes import crop, regrid, to_ras_order
+from laminarflow.depth.solver import solve_depth
+from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_labels
 
 HEADS = ("sub-0002", "sub-0003")
@@ -69,12 +72,49 @@ def dice(a, b):
 
 
 def score(brain_mask, rim, aseg):
-    """Agreement with FreeSurfer, measured on the rim's grid."""
-    labels, grey = resample(aseg, rim.grid, order=0).data, rim.data == 3
-    in_mask = resample(brain_mask, aseg.grid, order=0).data[np.isin(aseg.data, CORTEX)]
+    """Agreement with FreeSurfer, at the centres of its voxels unless the name says otherwise."""
+    grey, cortex = _labels_on(rim, aseg.grid) == 3, np.isin(aseg.data, CORTEX)
+    finer_cortex = regrid(Image(cortex, aseg.affine), rim.grid, order=0).data
     return {
-        "cortex in mask": np.mean(in_mask > 0),
-        "dice": dice(grey, np.isin(labels, CORTEX)),
-        "cerebellum in ribbon": grey[np.isin(labels, CEREBELLUM)].mean(),
-        "deep nuclei in ribbon": grey[np.isin(labels, DEEP_NUCLEI)].mean(),
+        "cortex in mask": np.mean(_labels_on(brain_mask, aseg.grid)[cortex] > 0),
+        "dice": dice(grey, cortex),
+        "dice on the rim's grid": dice(rim.data == 3, finer_cortex),
+        "cerebellum in ribbon": grey[np.isin(aseg.data, CEREBELLUM)].mean(),
+        "deep nuclei in ribbon": grey[np.isin(aseg.data, DEEP_NUCLEI)].mean(),
     }
+
+
+def _labels_on(labels, grid):
+    padded = np.pad(labels.data, 1), labels.affine @ from_matvec(np.eye(3), [-1, -1, -1])
+    return regrid(Image(*padded), grid, order=0).data
+
+
+def thickness_mm(rim):
+    """The thickness at each voxel of the cortex, from the depth solver."""
+    solution = solve_depth(rim, "equidistant")
+    return solution.thickness[solution.solved]
+
+
+def upper_slab(head, aseg, thickness_mm=24):
+    """An axial slab of the head and of its labels, ending 15 mm under the top of the cortex."""
+    head, aseg = to_ras_order(head), to_ras_order(aseg)
+    brain = np.isin(aseg.data, CORTEX)
+    top = np.flatnonzero(brain.any(axis=(0, 1)))[-1] - 15
+    box = np.zeros_like(brain)
+    box[..., top - thickness_mm : top] = True
+    box &= ndimage.binary_dilation(brain.any(axis=2), iterations=18)[..., None]
+    return crop(head, box, 0), crop(aseg, box, 0)
+
+
+def as_epi_slabs(slab, labels, seed=0):
+    """An IR-EPI and the mean EPI, under a surface coil that is four times as strong at the back."""
+    rng = np.random.default_rng(seed)
+    coil = np.geomspace(2, 0.5, slab.data.shape[1], dtype=np.float32)[None, :, None]
+    brain = ndimage.binary_closing(np.pad(labels.data > 0, 3, "edge"), iterations=3)
+    brain = brain[3:-3, 3:-3, 3:-3]
+    # T2*-weighted: CSF is a little brighter than white matter, and the scalp's fat is suppressed.
+    t2star = np.where(brain, np.interp(slab.data, [25, 110], [120, 85]), 0.3 * slab.data)
+    return tuple(
+        Image(np.abs(data * coil + complex_noise(data.shape, 2.5, rng)), slab.affine)
+        for data in (slab.data, t2star.astype(np.float32))
+    )
