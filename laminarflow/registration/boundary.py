@@ -23,6 +23,8 @@ _WARP_LEVELS = ((1.6, 2.0, 0.02), (1.0, 1.4, 0.01), (0.4, 0.9, 0.004))  # and st
 _MAX_SWELL_MM = 0.6
 _SWELL_STIFFNESS = 0.05  # on a nearly flat boundary, swelling and shifting look alike
 _BLOCK_MM = 6.0
+_FOLDS = 3
+_DECISIVE = 3.0  # standard errors
 _FIELD_VOXEL_MM = 2.0
 
 
@@ -69,25 +71,29 @@ def fit_distortion(
     """Fit a smooth displacement along one image axis, together with a rigid correction.
 
     The aim is that of recursive boundary registration (van Mourik et al. 2019), but the field is
-    one cubic B-spline with knots ``spacing_mm`` apart. A third of the boundary, in 6 mm blocks,
-    is held out to test whether the field describes the image or only its noise.
+    one cubic B-spline with knots ``spacing_mm`` apart. Thirds of the boundary, in 6 mm blocks,
+    are held out in turn until it is clear whether the field describes the image or only its noise.
     """
     spline = _Spline(image, spacing_mm)
     direction = image.affine[:3, axis] / image.grid.voxel_size[axis]
     motion = _Motion(surface, spline.basis(surface.points), direction)
     blocks = np.unique(surface.points // _BLOCK_MM, axis=0, return_inverse=True)[1].ravel()
-    is_held_out = np.random.default_rng(seed).random(blocks.max() + 1) < 1 / 3
-    training = (~is_held_out[blocks]).astype(float)
+    folds = np.random.default_rng(seed).integers(_FOLDS, size=blocks.max() + 1)
     # Stiffness is relative to the pull of the boundary in one cell between knots.
     roughness = spline.roughness() / len(np.unique(surface.points // spacing_mm, axis=0))
 
-    parameters = np.zeros(motion.size)
-    for blur_mm, reach_mm, stiffness in _WARP_LEVELS:
-        contrast = BoundaryContrast(image, motion.apply(parameters), blur_mm, reach_mm)
-        parameters = _fit(motion, contrast, parameters, training, stiffness * roughness)
-    unmoved = np.where(np.arange(motion.size) == _Motion.SWELL, parameters, 0)
-    gain = contrast(motion.apply(parameters).points)[0] - contrast(motion.apply(unmoved).points)[0]
-    evidence = _standard_score(np.bincount(blocks, gain)[is_held_out])
+    gains: list[float] = []
+    for fold in range(_FOLDS):
+        parameters, training = np.zeros(motion.size), (folds[blocks] != fold).astype(float)
+        for blur_mm, reach_mm, stiffness in _WARP_LEVELS:
+            contrast = BoundaryContrast(image, motion.apply(parameters), blur_mm, reach_mm)
+            parameters = _fit(motion, contrast, parameters, training, stiffness * roughness)
+        unmoved = np.where(np.arange(motion.size) == _Motion.SWELL, parameters, 0)
+        after, before = (contrast(motion.apply(p).points)[0] for p in (parameters, unmoved))
+        gains += np.bincount(blocks, after - before)[folds == fold].tolist()
+        evidence = _standard_score(np.array(gains))
+        if abs(evidence) > _DECISIVE:
+            break
 
     everywhere = np.ones(len(surface))
     parameters = _fit(motion, contrast, parameters, everywhere, stiffness * roughness)

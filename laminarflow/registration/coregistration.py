@@ -17,6 +17,7 @@ from laminarflow.registration.scoring import score_alignment
 from laminarflow.registration.within_head import (
     Alignment,
     align_intensities,
+    refine_intensities,
     refine_on_boundary,
     stay_put,
 )
@@ -108,6 +109,9 @@ def _register(
             alignment = refine_on_boundary(
                 alignment, source, scans.target, scans.rim, axes, spacing_mm, seed
             )
+        is_rigid = settings.transform == "rigid" and "boundary" not in alignment.steps
+        if is_rigid and not alignment.score.is_poor:
+            alignment = refine_intensities(alignment, source, scans.target, seed)
         initial = Chain.identity() if start is None else Chain.from_matrix(start)
         alignment = stay_put(alignment, source, scans.target, initial)
         attempts.append([*links[:-1], Link(links[-1].name, source, alignment, alignment.chain)])

@@ -3,13 +3,12 @@
 from laminarflow.errors import InputError, warn
 from laminarflow.io.grids import Grid, Image, resample
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.features import rim_as_anatomy
+from laminarflow.registration.features import crop_around, rim_as_anatomy
 from laminarflow.registration.scans import Scans
 from laminarflow.registration.scoring import score_alignment
-from laminarflow.registration.white_surface import crop_around
 from laminarflow.registration.within_head import Alignment, movement_mm
 
-_FEW_PATCHES = 6  # so few can all find a local match in the wrong place
+_FEW_PATCHES = 6  # fewer can all match in a wrong place, or all be spoilt by an edge
 _FAR_MM = 5.0  # about half the distance between neighbouring folds
 _REMEDY = (
     "Look at the contours. To correct it, align the two in ITK-SNAP and name that file as "
@@ -62,7 +61,7 @@ def check_rim(scans: Scans, to_anatomy: Chain) -> None:
     except InputError:  # drawn layers, or a flat image, have no borders to compare
         return
     score = score_alignment(image, tissues, Chain.identity())
-    if score.patches and score.is_poor:
+    if score.patches >= _FEW_PATCHES and score.is_poor:
         name = "functional scan" if scans.rim_is_functional else "anatomical image"
         warn(
             f"{scans.rim.source or 'The rim'}: does not fit the {name}; only "

@@ -3,6 +3,8 @@
 An image here is NaN wherever it should not be compared.
 """
 
+from itertools import product
+
 import numpy as np
 from nibabel.affines import from_matvec
 from numpy.typing import NDArray
@@ -11,9 +13,11 @@ from scipy import ndimage
 from laminarflow.errors import InputError
 from laminarflow.functional.smoothing import smooth
 from laminarflow.io.grids import Grid, Image, resample
+from laminarflow.registration.chains import Chain
 
 _BACKGROUND_VOXELS = 7.0  # FWHM of the local mean that is removed
 _SPREAD_VOXELS = 12.0  # FWHM of the neighbourhood whose contrast is evened out
+_MARGIN_MM = 4.0
 _RIM_BRIGHTNESS = np.array([np.nan, 0.2, 1.0, 0.6], dtype=np.float32)
 
 
@@ -43,6 +47,17 @@ def tissue_only(image: Image, mask: Image | None = None) -> Image:
 def rim_as_anatomy(rim: Image) -> Image:
     """Paint a rim's tissues with T1-like values, for when no anatomical image comes with it."""
     return masked(Image(_RIM_BRIGHTNESS[rim.data.astype(np.uint8)], rim.affine, rim.source))
+
+
+def crop_around(image: Image, grid: Grid, to_image: Chain) -> Image:
+    """Keep the box of an image that a functional grid reaches into; it may be empty."""
+    lattice = np.array(list(product(*(np.linspace(0, n - 1, 4) for n in grid.shape))))
+    voxels = image.grid.to_voxels(to_image.map_points(grid.to_world(lattice)))
+    margin = _MARGIN_MM / np.asarray(image.grid.voxel_size)
+    lower = np.maximum(voxels.min(axis=0) - margin, 0).astype(int)
+    upper = np.maximum(voxels.max(axis=0) + margin + 1, 0).astype(int)
+    box = tuple(slice(a, b) for a, b in zip(lower, upper, strict=True))
+    return Image(image.data[box], image.affine @ from_matvec(np.eye(3), lower), image.source)
 
 
 def isotropic_grid(grid: Grid, voxel_mm: float, margin: int = 0) -> Grid:

@@ -1,18 +1,16 @@
 """Points on the white-matter boundary of a rim, with their outward normals."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-from nibabel.affines import from_matvec
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from laminarflow.io.grids import Grid, Image
 from laminarflow.registration.chains import Chain
+from laminarflow.registration.features import crop_around
 
 _WHITE, _GREY = 2, 3
-_MARGIN_MM = 4.0
 _MAX_POINTS = 40_000
 
 
@@ -52,17 +50,6 @@ def white_surface(rim: Image, grid: Grid, to_rim: Chain, seed: int = 0) -> Surfa
     normals = _unit(_outward_gradient(labels, faces, rim) @ np.linalg.inv(rim.affine[:3, :3]))
     tips = from_rim.map_points(rim.grid.to_world(faces) + normals)
     return Surface(points, _unit(tips - points)).select(np.linalg.norm(normals, axis=1) > 0)
-
-
-def crop_around(rim: Image, grid: Grid, to_rim: Chain) -> Image:
-    """Keep the box of a rim that a functional grid reaches into; it may be empty."""
-    lattice = np.array(list(product(*(np.linspace(0, n - 1, 4) for n in grid.shape))))
-    voxels = rim.grid.to_voxels(to_rim.map_points(grid.to_world(lattice)))
-    margin = _MARGIN_MM / np.asarray(rim.grid.voxel_size)
-    lower = np.maximum(voxels.min(axis=0) - margin, 0).astype(int)
-    upper = np.maximum(voxels.max(axis=0) + margin + 1, 0).astype(int)
-    box = tuple(slice(a, b) for a, b in zip(lower, upper, strict=True))
-    return Image(rim.data[box], rim.affine @ from_matvec(np.eye(3), lower), rim.source)
 
 
 def _faces(white: NDArray, grey: NDArray) -> NDArray:

@@ -15,7 +15,7 @@ from laminarflow.io.grids import Image
 from laminarflow.registration import boundary
 from laminarflow.registration.antspy import Transform, register, repeatable
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.features import coarsen, detail, isotropic_grid
+from laminarflow.registration.features import coarsen, crop_around, detail, isotropic_grid
 from laminarflow.registration.scoring import Score, score_alignment
 from laminarflow.registration.search import search_poses
 from laminarflow.registration.white_surface import Surface, white_surface
@@ -23,6 +23,7 @@ from laminarflow.registration.white_surface import Surface, white_surface
 LinkTransform = Literal["rigid", "affine", "syn"]
 
 _WORKING_VOXEL_MM = 1.5
+_FINE_VOXEL_MM = 0.8
 _SEARCH_VOXELS_MM = (3.0, 2.0)
 _STAY_PUT_MM = 0.1
 _MIN_EVIDENCE = 2.0
@@ -89,7 +90,19 @@ def align_intensities(
         return first
     if transform != "rigid":
         best = pair.improve(best, "affine")
-    return pair.improve(best, "syn") if transform == "syn" else best
+    return pair.improve(best, "syn", (20, 10)) if transform == "syn" else best
+
+
+@repeatable
+def refine_intensities(
+    alignment: Alignment, source: Image, target: Image, seed: int = 0
+) -> Alignment:
+    """Repeat the rigid stage at the source's own resolution, for when no boundary fit follows."""
+    pair = _Pair(source, crop_around(target, source.grid, alignment.chain), seed, _FINE_VOXEL_MM)
+    refined = pair.improve(alignment, "rigid", iterations=(40,))
+    if "rigid" in alignment.steps:
+        return replace(refined, steps=alignment.steps)
+    return refined
 
 
 @repeatable
@@ -172,9 +185,11 @@ def _strength(score: Score) -> float:
 class _Pair:
     """Two images, with the bias-free working copies that ANTs sees."""
 
-    def __init__(self, source: Image, target: Image, seed: int):
+    def __init__(
+        self, source: Image, target: Image, seed: int, voxel_mm: float = _WORKING_VOXEL_MM
+    ):
         self.source, self.target, self.seed = source, target, seed
-        voxel_mm = max(_WORKING_VOXEL_MM, float(np.median(source.grid.voxel_size)))
+        voxel_mm = max(voxel_mm, float(np.median(source.grid.voxel_size)))
         fixed = coarsen(source, voxel_mm, isotropic_grid(source.grid, voxel_mm, margin=3))
         moving = coarsen(target, voxel_mm, isotropic_grid(target.grid, voxel_mm, margin=3))
         self.fixed = Image(detail(fixed.data), fixed.affine, source.source)
@@ -190,7 +205,9 @@ class _Pair:
         rough = score_alignment(self.source, self.target, alignment.chain, _ROUGH_VOXEL_MM)
         return rough.in_place >= 0.5
 
-    def improve(self, current: Alignment, transform: Transform) -> Alignment:
+    def improve(
+        self, current: Alignment, transform: Transform, iterations: tuple[int, ...] = (60, 25)
+    ) -> Alignment:
         """Run one ANTs stage, and keep its result only if the images match better for it."""
         if current.score.overlap < 0.05:
             return current
@@ -201,7 +218,7 @@ class _Pair:
                 transform,
                 start=current.chain.matrix,
                 fixed_mask=Image(np.isfinite(self.fixed.data), self.fixed.affine),
-                iterations=(20, 10) if transform == "syn" else (60, 25),
+                iterations=iterations,
                 seed=self.seed,
                 total_sigma=1.0,  # within one head, only smooth deformations are real
             )

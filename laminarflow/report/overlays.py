@@ -174,7 +174,7 @@ def _draw(
     for index, image in enumerate(contours.values()):
         field = _outline_field(image, points)
         if np.any(field > 0.5) and np.any(field < 0.5):
-            panel.contour(field, [0.5], colors=COLOURS[index % len(COLOURS)], linewidths=0.5)
+            panel.contour(field, [0.5], colors=COLOURS[index % len(COLOURS)], linewidths=0.7)
 
 
 def _label_sides(panel: Axes, grid: Grid, axes: tuple[int, int, int]) -> None:

@@ -17,6 +17,7 @@ from laminarflow.io.images import write_image
 from laminarflow.io.series import SeriesWriter
 from laminarflow.io.tables import write_table
 from laminarflow.simulate import head_phantom as phantom
+from laminarflow.simulate.scanner import _sample
 from laminarflow.simulate.signals import event_response
 
 PROFILES: dict[str, Callable[[NDArray], NDArray]] = {
@@ -146,7 +147,6 @@ def _volumes(
     for weights, pose in zip(np.array(courses, dtype=np.float32).T, motion, strict=True):
         rotation = Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
         moved = from_matvec(rotation, centre - rotation @ centre + pose[:3] / p.voxel_mm)
-        state = np.tensordot(weights, scene, 1)
-        yield ndimage.affine_transform(
-            state, to_fine @ moved, output_shape=p.shape, order=1, mode="nearest"
-        )
+        volume = np.empty(p.shape, np.float32)
+        _sample(np.tensordot(weights, scene, 1), to_fine @ moved, volume)
+        yield volume

@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from laminarflow.errors import InputError, SevereWarning
-from laminarflow.io.grids import Image
+from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import read_image, read_labels, write_image
 from laminarflow.io.participants import Participant, Run, Supplied
 from laminarflow.io.records import Record
@@ -142,6 +142,25 @@ def test_a_rim_drawn_on_the_functional_grid_is_not_moved(block):
     assert not Scans(moved, read_labels(block.rim)).rim_is_functional
 
 
+def test_the_anatomy_of_a_functional_rim_is_still_registered_and_shown(block, tmp_path):
+    nudge = from_matvec(np.eye(3), [2.0, -1.5, 1])
+    affine = nudge @ block.reference.affine
+    drawn = resample(read_labels(block.rim), block.reference.grid, 0).data
+    files = {
+        "reference": write_image(tmp_path / "reference.nii", Image(block.reference.data, affine)),
+        "rim": write_image(tmp_path / "rim.nii", Image(drawn, affine)),
+        "anatomy": block.anatomy,
+    }
+    workflow = init_registration_wf(block.participant(), load_study({}), False)
+    step = run(workflow, tmp_path, **{k: str(v) for k, v in files.items()})["register_functional"]
+    assert not Chain.load(step.func_to_rim).links
+    points = block.reference.grid.corners()
+    misses = Chain.load(step.func_to_head).map_points(apply_affine(nudge, points)) - points
+    assert np.linalg.norm(misses, axis=1).mean() < 0.5
+    record = Record.load(step.record)
+    assert not record.warnings and any(exhibit.figure for exhibit in record.exhibits)
+
+
 def test_slab_anatomy_is_a_link_in_the_chain(block):
     anatomy = read_image(block.anatomy)
     between = from_matvec(np.eye(3), [1.5, -1, 1])
@@ -151,7 +170,8 @@ def test_slab_anatomy_is_a_link_in_the_chain(block):
         anatomy=anatomy,
         slab_anatomy=Image(anatomy.data, between @ anatomy.affine),
     )
-    result = coregister(scans, RegistrationSettings(distortion="none"))
+    with pytest.warns(SevereWarning, match="so little of it"):  # the block is 4 cm wide
+        result = coregister(scans, RegistrationSettings(distortion="none"))
     points = block.reference.grid.corners()
     misses = result.chain.map_points(apply_affine(MOVED, points)) - points
     assert len(result.links) == 3 and np.linalg.norm(misses, axis=1).mean() < 0.3

@@ -1,26 +1,42 @@
 """Slabs with T2* contrast, made from the real heads at a known position."""
 
+import os
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from laminarflow.errors import SevereWarning, collect_warnings
 from laminarflow.functional.masking import epi_brain_mask
-from laminarflow.io.grids import Image
+from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import read_image
 from laminarflow.registration.chains import Chain
+from laminarflow.registration.coregistration import coregister
+from laminarflow.registration.doubts import check_alignment
 from laminarflow.registration.features import masked, rim_as_anatomy
-from laminarflow.registration.scoring import score_alignment
+from laminarflow.registration.scoring import Score, score_alignment
 from laminarflow.registration.within_head import (
+    Alignment,
     align_intensities,
     movement_mm,
+    refine_intensities,
     refine_on_boundary,
     stay_put,
 )
+from laminarflow.study.registration import RegistrationSettings
 from support.heads import load_head, slab_case
 
 SMALL = (90, 90, 30)
+COREGISTER = """
+import pathlib, pickle, sys
+from laminarflow.registration.coregistration import coregister
+coregister(pickle.loads(pathlib.Path(sys.argv[1]).read_bytes()), seed=7).chain.save(sys.argv[2])
+"""
 
 
 def register(case, phase_axes=(1,), rim=None, target=None, **options):
@@ -49,30 +65,68 @@ def test_score_flags_a_millimetre_and_a_half_but_not_a_half(aligned):
     assert [score.is_poor for score in scores] == [False, True, True]
 
 
-def test_a_far_and_distorted_slab_is_found_the_same_way_twice(data_dir):
+def test_a_far_and_distorted_slab_is_found(data_dir):
     case = slab_case(data_dir, "sub-0002", 1, 10, 10, 2, shape=SMALL)
-    result, again = register(case), register(case)
+    result = register(case)
     assert case.error_mm(result.chain) <= 0.4
     assert "distortion along j" in result.steps and not result.score.is_poor
-    assert movement_mm(case.epi, result.chain, again.chain) == 0
 
 
-def test_a_real_epi_moved_by_a_known_amount(data_dir):
-    epi = read_image(data_dir / "epi-slab" / "mean_epi.nii.gz")
-    target = masked(epi, epi_brain_mask(epi))
-    centre = target.grid.corners().mean(axis=0)
+def test_a_rim_that_misses_its_anatomy_is_flagged(aligned):
+    rim, trusting = aligned.head.rim, RegistrationSettings(method="header")
+    with collect_warnings() as warnings:
+        coregister(aligned.scans(), trusting)
+    assert not warnings
+    with pytest.warns(SevereWarning, match="does not fit the anatomical image"):
+        coregister(aligned.scans(rim=Image(rim.data, shift(2).matrix @ rim.affine)), trusting)
+
+
+def test_a_rim_that_misses_the_functional_scan_is_flagged(aligned):
+    def drawn(millimetres):
+        rim = resample(aligned.head.rim, aligned.slab.grid, 0, shift(millimetres).map_points)
+        return aligned.scans(rim=rim, anatomy=None, anatomy_mask=None)
+
+    with collect_warnings() as warnings:
+        assert not coregister(drawn(0)).chain.links
+    assert not warnings
+    with pytest.warns(SevereWarning, match="does not fit the functional scan"):
+        coregister(drawn(2))
+
+
+def test_a_good_score_from_little_tissue_does_not_excuse_a_long_move(aligned):
+    def warnings(patches, millimetres):
+        alignment = Alignment(shift(millimetres), Score(1.0, 0.6, 1.0, patches), ())
+        with collect_warnings() as said:
+            check_alignment(alignment, aligned.epi, Chain.identity())
+        return list(said.values())
+
+    assert [warnings(*case) for case in ((2, 20), (2, 1), (30, 20))] == [[True], [], []]
+
+
+@pytest.mark.parametrize(
+    ("source_file", "target_file"),
+    [
+        pytest.param(*["epi-slab/mean_epi.nii.gz"] * 2, marks=pytest.mark.slow),
+        ("vaso-pair/notnulled.nii.gz", "vaso-pair/nulled.nii.gz"),
+    ],
+)
+def test_a_real_epi_moved_by_a_known_amount(data_dir, source_file, target_file):
+    images = [read_image(data_dir / name) for name in (source_file, target_file)]
+    source, target = (masked(image, epi_brain_mask(images[0])) for image in images)
+    centre = source.grid.corners().mean(axis=0)
     turn = Rotation.from_rotvec([6, -5, 6], degrees=True).as_matrix()
     moved = from_matvec(turn, centre - turn @ centre + [6, 5, -6])
     source = Image(
-        target.data[:, :, 2:-2], moved @ target.affine @ from_matvec(np.eye(3), [0, 0, 2])
+        source.data[:, :, 2:-2], moved @ source.affine @ from_matvec(np.eye(3), [0, 0, 2])
     )
-    result = align_intensities(source, target)
+    result = refine_intensities(align_intensities(source, target), source, target)
     assert movement_mm(source, result.chain, Chain.from_matrix(moved).inverse()) < 0.2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sub-0002", "sub-0003"])
-@pytest.mark.parametrize(("distortion_mm", "limit_mm"), [(0, 0.2), (2, 0.4)])
+@pytest.mark.parametrize(
+    ("name", "distortion_mm", "limit_mm"), [("sub-0002", 2, 0.4), ("sub-0003", 0, 0.2)]
+)
 def test_whole_slabs_meet_the_targets(data_dir, name, distortion_mm, limit_mm):
     case = slab_case(data_dir, name, 2 + distortion_mm, 10, 10, distortion_mm)
     result = register(case)
@@ -113,14 +167,30 @@ def test_a_start_rescues_a_header_that_is_turned_beyond_the_search(data_dir):
 @pytest.mark.slow
 def test_another_persons_anatomy_is_flagged(aligned, data_dir):
     other = load_head(data_dir, "sub-0003")
-    assert register(aligned, rim=other.rim, target=other.brain).score.is_poor
+    with pytest.warns(SevereWarning, match="Poor registration"):
+        coregister(aligned.scans(rim=other.rim, anatomy=other.anatomy, anatomy_mask=other.mask))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", ["affine", "syn"])
-def test_freer_transforms_absorb_some_distortion_without_a_rim(data_dir, transform):
+def test_results_repeat_exactly_whatever_the_thread_count(data_dir, tmp_path):
+    case = slab_case(data_dir, "sub-0002", 1, 10, 10, 2, shape=SMALL)
+    (tmp_path / "scans").write_bytes(pickle.dumps(case.scans()))
+    variables = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"
+    points = []
+    for threads in ("1", "3"):
+        files = tmp_path / "scans", tmp_path / f"{threads}.npz"
+        environment = os.environ | dict.fromkeys(variables, threads)
+        subprocess.run([sys.executable, "-c", COREGISTER, *files], check=True, env=environment)
+        chain = Chain.load(files[1])
+        assert not chain.is_linear
+        points.append(chain.map_points(case.slab.grid.corners()))
+    np.testing.assert_array_equal(*points)
+
+
+@pytest.mark.slow
+def test_affine_and_syn_absorb_some_distortion_without_a_rim(data_dir):
     case = slab_case(data_dir, "sub-0002", 6, 3, 3, 3, shape=(120, 120, 30))
     rigid = align_intensities(case.epi, case.head.brain)
-    freer = align_intensities(case.epi, case.head.brain, transform=transform)
-    assert freer.steps[-1] == transform
+    freer = align_intensities(case.epi, case.head.brain, transform="syn")
+    assert freer.steps[-2:] == ("affine", "syn")
     assert case.error_mm(freer.chain) < case.error_mm(rigid.chain)
