@@ -99,6 +99,8 @@ def estimate_motion(frames: Frames, mask: Image | None = None) -> RunMotion:
             if not _resembles_template(aligner, fit):
                 failed.append(block[row])
                 values[row] = aligner.landmarks.values
+        if block[0] == 0:
+            _warn_if_interleaved(values, frames.path)
         steps = activation_steps(aligner.landmarks, values)
         for transform, step in zip(first_pass, steps, strict=True):
             transforms.append(transform @ rigid_matrix(-step, aligner.landmarks.centre))
@@ -153,6 +155,23 @@ def _resembles_template(aligner: Aligner, fit: Fit) -> bool:
     """False for a blank volume, one of noise alone, or one that the search lost."""
     known = np.isfinite(fit.values)
     return bool(known.mean() > 0.1 and aligner.landmarks.agreement(fit.values) > 0.1)
+
+
+def _warn_if_interleaved(values: Array, path: Path) -> None:
+    """Two contrasts in turn align without complaint, but their borders differ and so zigzag."""
+    some = values[:, :: 1 + values.shape[1] // 2000]
+    some = some[:, np.isfinite(some).all(axis=0)]
+    if len(some) < 4 or not some.size:
+        return
+    to_next, to_next_but_one = (
+        np.median(np.abs(some[lag:] - some[:-lag]).mean(axis=1)) for lag in (1, 2)
+    )
+    if to_next > max(2 * to_next_but_one, 0.1 * np.abs(some).mean()):
+        warn(
+            f"{path.name} alternates between two contrasts, whose difference was taken for motion. "
+            "If it is VASO, use laminarflow vaso or the vaso-trials study.",
+            severe=True,
+        )
 
 
 def _replace_failures(transforms: Array, failed: list[int], frames: Frames) -> Array:

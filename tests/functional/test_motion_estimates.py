@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning
+from laminarflow.errors import InputError, LaminarflowWarning, SevereWarning, collect_warnings
 from laminarflow.functional.frames import Frames
 from laminarflow.functional.motion import estimate_motion
 from laminarflow.functional.runs import link_interleaved, link_runs
@@ -159,6 +159,17 @@ def test_interleaved_contrasts_meet_in_one_space(tmp_path):
     first, second = (estimate_motion(Frames.of(path, range(start, 14, 2))) for start in (0, 1))
     linked = link_interleaved(second, link_runs([first])[0])
     assert displacement_errors(linked, moves[1::2], POINTS).max() < 0.02
+
+
+def test_two_contrasts_realigned_as_one_get_a_warning(data_dir, tmp_path):
+    pair = [read_image(data_dir / f"vaso-pair/{name}.nii.gz") for name in ("nulled", "notnulled")]
+    volumes = [image.data[40:100, 40:100] for image in pair]
+    grid = Grid(volumes[0].shape, pair[0].affine)
+    with pytest.warns(SevereWarning, match="alternates between two contrasts"):
+        estimate(tmp_path / "both.nii", volumes * 3, grid)
+    with collect_warnings() as said:
+        estimate(tmp_path / "one.nii", volumes[:1] * 6, grid)
+    assert not said
 
 
 @pytest.mark.slow
