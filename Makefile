@@ -26,7 +26,7 @@ demo: install
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m 'not slow'
 
-test-slow: $(VENV)/.installed-dev
+test-slow: $(VENV)/.installed-dev nighres
 	$(PYTEST) -m slow
 
 lint: typecheck

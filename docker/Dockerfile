@@ -10,6 +10,8 @@ RUN mkdir -p /usr/share/man/man1 \
         ca-certificates default-jre-headless libgomp1 python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
+# Behind a proxy that re-signs traffic, mount its certificate for the build and name it here.
+ARG PIP_CERT
 ARG PIP_NO_CACHE_DIR=1
 COPY docker/requirements.txt docker/nighres-constraints.txt scripts/install-nighres.sh /opt/build/
 RUN python3 -m venv /opt/laminarflow \

@@ -52,7 +52,7 @@ class TrialClock:
         return np.any([points_in(self.times, span, "baseline") for span in self.baseline], axis=0)
 
     def restless_baseline(self, events: pd.DataFrame) -> NDArray:
-        """The baseline time points that, in most of a run's trials, lie in some trial's response."""
+        """The baseline times that, in most of a run's trials, lie in some trial's response."""
         onsets, times = events["onset"].to_numpy(), self.times[self.at_baseline]
         since = (onsets[:, None] - self.onset + times)[..., None] - onsets
         rise, fall = _RESPONSE_LAG_S

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from laminarflow.errors import InputError
+from laminarflow.errors import InputError, warn
 from laminarflow.io.tables import read_table
 from laminarflow.typing import PathLike
 
@@ -82,8 +82,10 @@ def check_clip_log(log: pd.DataFrame, runs: Sequence[Mapping[str, str]], source:
             f"has no row for any run of sub-{runs[0]['sub']}",
             "Make its sub, ses, task and run columns match the file names",
         )
+    unused = _rows_of(log, {"sub": runs[0]["sub"]})
     for run in runs:
         own = _rows_of(log, run)
+        unused = unused.drop(own.index, errors="ignore")
         for key in log.columns.intersection(_ENTITIES).difference(list(run)):
             if own[key].nunique() > 1:
                 raise InputError(
@@ -91,6 +93,11 @@ def check_clip_log(log: pd.DataFrame, runs: Sequence[Mapping[str, str]], source:
                     f"has several values of {key} for one run of sub-{run['sub']}",
                     f"Make the log's columns match the file names, which have no {key}",
                 )
+    if len(unused):
+        warn(
+            f"{source}: {len(unused)} rows of sub-{runs[0]['sub']}, from row {unused.index[0] + 1} "
+            "on, match none of the runs analysed and are left out."
+        )
 
 
 def _rows_of(log: pd.DataFrame, entities: Mapping[str, str]) -> pd.DataFrame:
@@ -105,4 +112,5 @@ def _shared_entities(log: pd.DataFrame, entities: Mapping[str, str]) -> list[str
 
 def _bare(key: str, label: object) -> str:
     text = re.sub(rf"^{key}[-_]", "", str(label))
-    return str(int(text)) if text.isdecimal() else text
+    # A spreadsheet may write run 1 as 1.0.
+    return str(int(match[1])) if (match := re.fullmatch(r"(\d+)(?:[.,]0+)?", text)) else text

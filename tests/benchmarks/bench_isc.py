@@ -20,7 +20,7 @@ PARTICIPANTS, VOLUMES, DRAWS = 9, 574, 5000
 MILLION_VOXELS = Grid((100, 100, 101), np.eye(4))
 
 
-def speed():
+def speed(n_voxels=20_000):
     from brainiak import isc as brainiak
 
     def ours(data):
@@ -32,7 +32,7 @@ def speed():
         return isc, brainiak.bootstrap_isc(isc, n_bootstraps=DRAWS, side="two-sided")
 
     rng = np.random.default_rng(0)
-    data = rng.standard_normal((PARTICIPANTS, VOLUMES, 20_000), np.float32)
+    data = rng.standard_normal((PARTICIPANTS, VOLUMES, n_voxels), np.float32)
     data += 0.2 * rng.standard_normal(data.shape[1:], np.float32)
     ours(data[:, :, :10])  # compiles the kernel, or loads it from its cache
     (isc, _), our_cost = time_call(ours, data)

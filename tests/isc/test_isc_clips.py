@@ -5,7 +5,7 @@ from scipy import stats
 
 from laminarflow.analyses.isc.clip_order import ClipOrder
 from laminarflow.analyses.isc.clips import clips_in_run, find_clips
-from laminarflow.errors import InputError, collect_warnings
+from laminarflow.errors import InputError, LaminarflowWarning, collect_warnings
 from laminarflow.functional.nuisance import Nuisance
 from laminarflow.io.clip_log import check_clip_log, events_from_clip_log, read_clip_log
 from laminarflow.io.events import no_events
@@ -129,6 +129,16 @@ def test_the_real_log_gives_the_published_574_volumes(data_dir):
         for clip in np.split(joined, order.slots["offset"].to_numpy()[1:]):
             n = np.isfinite(clip).sum()
             np.testing.assert_allclose(clip[:n], stats.zscore(np.arange(n)), atol=1e-6)
+
+
+def test_spreadsheet_numbers_name_runs_and_stray_rows_are_counted(tmp_path):
+    path, run = tmp_path / "log.csv", {"sub": "01", "task": "film", "run": "002"}
+    rows = ["1.0,2.0,a,x,0,9", "1.0,,b,x,10,19", "2,2,a,x,0,9"]
+    path.write_text("\n".join(["sub,run,clip,condition,start_volume,end_volume", *rows]))
+    log = read_clip_log(path)
+    assert events_from_clip_log(log, run, TR)["clip"].tolist() == ["a"]
+    with pytest.warns(LaminarflowWarning, match="1 rows of sub-01, from row 2"):
+        check_clip_log(log, [run], path)
 
 
 def test_a_log_must_fit_the_runs(tmp_path):

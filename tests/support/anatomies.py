@@ -79,9 +79,13 @@ def score(brain_mask, rim, aseg):
         "cortex in mask": np.mean(_labels_on(brain_mask, aseg.grid)[cortex] > 0),
         "dice": dice(grey, cortex),
         "dice on the rim's grid": dice(rim.data == 3, finer_cortex),
-        "cerebellum in ribbon": grey[np.isin(aseg.data, CEREBELLUM)].mean(),
-        "deep nuclei in ribbon": grey[np.isin(aseg.data, DEEP_NUCLEI)].mean(),
+        "cerebellum in ribbon": _share(grey, np.isin(aseg.data, CEREBELLUM)),
+        "deep nuclei in ribbon": _share(grey, np.isin(aseg.data, DEEP_NUCLEI)),
     }
+
+
+def _share(part, whole):
+    return np.count_nonzero(part & whole) / max(np.count_nonzero(whole), 1)
 
 
 def _labels_on(labels, grid):
@@ -93,6 +97,22 @@ def thickness_mm(rim):
     """The thickness at each voxel of the cortex, from the depth solver."""
     solution = solve_depth(rim, "equidistant")
     return solution.thickness[solution.solved]
+
+
+def check_whole_head(brain_mask, rim, aseg):
+    scores, thickness = score(brain_mask, rim, aseg), thickness_mm(rim)
+    brain_ml, mask_ml = (
+        np.count_nonzero(image.data) * image.grid.voxel_size.prod() / 1000
+        for image in (aseg, brain_mask)
+    )
+    print(scores, np.median(thickness), brain_ml, mask_ml)
+    assert scores["cortex in mask"] >= 0.995
+    assert mask_ml < 1.5 * brain_ml
+    assert scores["dice"] >= 0.87
+    assert scores["cerebellum in ribbon"] < 0.01
+    assert scores["deep nuclei in ribbon"] < 0.02
+    assert 2.0 <= np.median(thickness) <= 3.2
+    assert np.mean(thickness > 5) < 0.03
 
 
 def upper_slab(head, aseg, thickness_mm=24):
