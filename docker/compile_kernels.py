@@ -13,7 +13,7 @@ from numba.core.dispatcher import Dispatcher
 
 import laminarflow
 from laminarflow.analyses.isc.correlation import leave_one_out_isc
-from laminarflow.analyses.isc.time_shift import time_shift_map
+from laminarflow.analyses.isc.time_shift import ShiftedCorrelations, draw_shifts, time_shift_map
 from laminarflow.anatomy.background import find_noise
 from laminarflow.anatomy.freesurfer_surfaces import Mesh, rim_from_surfaces
 from laminarflow.cli.main import main
@@ -32,7 +32,9 @@ def run_a_participant(folder: Path) -> None:
     dataset = SimulatedDataset(bids, "profile", Phantom({"V1": (0, 0)}, shape=(28, 28, 14)), 0)
     events = pd.DataFrame({"onset": [10.0, 44.0], "duration": 12.0, "trial_type": "go"})
     dataset.add_participant("01").add_run("tap", 2.0, 40, [], events)
-    command(bids, folder / "out", "participant", "--plugin=Linear", "--study", dataset.finish("", {}))
+    command(
+        bids, folder / "out", "participant", "--plugin=Linear", "--study", dataset.finish("", {})
+    )
     rim, image = next(bids.rglob("*rim_dseg.nii.gz")), next(bids.rglob("*_T1w.nii.gz"))
     command("layers", rim, "-o", folder, "--method=equidistant", "--smooth", image)
 
@@ -52,6 +54,7 @@ def run_the_statistics() -> None:
     for precision in (np.float32, np.float64):
         leave_one_out_isc(noise[..., 0].astype(precision))
         time_shift_map(noise[..., 0].astype(precision), 20)
+    ShiftedCorrelations(noise[..., 0], draw_shifts(6, 20, 20, 0)).directed(0, 1)
 
 
 def kernels_without_cache() -> set[str]:

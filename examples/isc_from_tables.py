@@ -10,10 +10,13 @@ ISC in PFt is higher for intact than for scrambled actions at depths 1 to 4, mos
 import sys
 from pathlib import Path
 
-from laminarflow.analyses.isc.by_depth import depth_isc, region_pair_tables
-from laminarflow.analyses.isc.courses import read_depth_courses
-from laminarflow.io.tables import write_table
-from laminarflow.report.isc import plot_connectivity, plot_isc_by_depth
+from laminarflow.api import (
+    depth_isc,
+    plot_connectivity,
+    plot_isc_by_depth,
+    read_depth_courses,
+    write_table,
+)
 
 if len(sys.argv) not in (3, 5):
     sys.exit(__doc__)
@@ -35,9 +38,12 @@ for roi, depths in result.tables["isc_contrast"].groupby("roi"):
 
 for name, label in (("isfc", "ISFC"), ("fc", "Within-participant connectivity")):
     print(f"{label}: pairs of depths with q < 0.05")
-    for (first, second), cells in region_pair_tables(result.tables[f"{name}_contrast"]).items():
+    between = result.tables[f"{name}_contrast"].query("roi_a != roi_b")
+    for (first, second), cells in between.groupby(["roi_a", "roi_b"], sort=False):
         line = f"  {first} and {second}: {(cells['q'] < 0.05).sum()} of {len(cells)}"
-        print(f"{line}, {(cells['q_shift'] < 0.05).sum()} by time shifts" if name == "isfc" else line)
+        print(
+            f"{line}, {(cells['q_shift'] < 0.05).sum()} by time shifts" if name == "isfc" else line
+        )
     plot_connectivity(result, name, out_dir / f"{name}.png")
 
 plot_isc_by_depth(result, out_dir / "isc.png")

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.anatomy.protocol import Mp2rageProtocol
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_mask, write_image
 

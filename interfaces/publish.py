@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
 from laminarflow.errors import collect_warnings
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.files import write_json, write_text
 from laminarflow.io.outputs import GROUP, SHARED, manifest_path
 from laminarflow.io.publication import Publication

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from nipype.interfaces.base import File, traits
 
+from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image
 from laminarflow.regions.resolve import RegionBuilder, resolve_regions

@@ -4,12 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces.hashing import describe_inputs, input_files
-from laminarflow.workflows.graphs import walk
 from nipype import Workflow
 
+from laminarflow.interfaces.hashing import describe_inputs, input_files
 from laminarflow.io.checksums import checksum, digest
 from laminarflow.versions import code_digest
+from laminarflow.workflows.graphs import walk
 
 Fingerprint = dict[str, dict[str, str]]
 _CODE = "code or library version"

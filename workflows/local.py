@@ -8,10 +8,11 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from laminarflow.workflows.failures import leave_failure
-from laminarflow.workflows.node_job import quieten_nipype
 from nipype import Node
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
+
+from laminarflow.workflows.failures import leave_failure
+from laminarflow.workflows.node_job import quieten_nipype
 
 # Forking a process whose numba or OpenMP threads have started is unsafe, so workers come from a
 # fresh server that has the libraries loaded.

@@ -1,9 +1,9 @@
 """Series in MNI space, for studies that make voxelwise maps."""
 
-from laminarflow.interfaces.mni import SeriesToMni
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
+from laminarflow.interfaces.mni import SeriesToMni
 from laminarflow.registration.mni import mni_grid
 
 

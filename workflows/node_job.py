@@ -5,8 +5,9 @@ import sys
 import traceback
 from pathlib import Path
 
-from laminarflow.workflows.failures import leave_failure
 from nipype.utils.filemanip import loadpkl
+
+from laminarflow.workflows.failures import leave_failure
 
 
 def quieten_nipype() -> None:

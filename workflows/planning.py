@@ -5,11 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from laminarflow.workflows.fingerprint import altered_outputs, changed_settings, fingerprint
-from laminarflow.workflows.graphs import renamed
-from laminarflow.workflows.job import Job, Task
-from laminarflow.workflows.participant import init_participant_wf, regrouped
-from laminarflow.workflows.registry import study_graph
 from nipype import Workflow
 
 from laminarflow.errors import Findings, InputError, LaminarflowError, collect_warnings, warn
@@ -17,6 +12,11 @@ from laminarflow.io.outputs import GROUP, ParticipantOutputs, read_manifest
 from laminarflow.io.participants import Participant
 from laminarflow.study.loading import load_study
 from laminarflow.study.schema import section_of
+from laminarflow.workflows.fingerprint import altered_outputs, changed_settings, fingerprint
+from laminarflow.workflows.graphs import renamed
+from laminarflow.workflows.job import Job, Task
+from laminarflow.workflows.participant import init_participant_wf, regrouped
+from laminarflow.workflows.registry import study_graph
 
 _RERUN = "Run the participant level again, or leave them out with --participant-label"
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from laminarflow.interfaces.regions import BuildMniRegions, BuildRegions
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
+from laminarflow.interfaces.regions import BuildMniRegions, BuildRegions
 from laminarflow.io.participants import Participant
 from laminarflow.regions.resolve import check_regions
 from laminarflow.regions.shapes import region_files

@@ -3,17 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-from laminarflow.interfaces.mni import ComposeToMni, RegisterToMni
-from laminarflow.interfaces.registration import RegisterFunctional
-from laminarflow.workflows.anatomy import plan_anatomy
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
 from laminarflow.errors import warn
+from laminarflow.interfaces.mni import ComposeToMni, RegisterToMni
+from laminarflow.interfaces.registration import RegisterFunctional
 from laminarflow.io.names import fill_placeholders
 from laminarflow.io.participants import Participant
 from laminarflow.registration.itk_files import read_transform
 from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.anatomy import plan_anatomy
 
 _IMAGES = ["reference", "brain_mask", "t1epi", "rim", "anatomy", "anatomy_mask", "slab_anatomy"]
 _CHAINS = ["func_to_anat", "func_to_head", "func_to_mni", "mni_to_func"]

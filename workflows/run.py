@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+from nipype import Node, Workflow
+
+from laminarflow.errors import InputError, did_you_mean
 from laminarflow.interfaces.base import Step
+from laminarflow.io.outputs import manifest_path, read_manifest
+from laminarflow.io.publication import prepare_output_folder
+from laminarflow.study.loading import load_study
+from laminarflow.typing import PathLike
 from laminarflow.workflows.execution import Execution, execute, sharing_checksums
 from laminarflow.workflows.failures import clear_failures, read_failures
 from laminarflow.workflows.graphs import walk
@@ -17,13 +24,6 @@ from laminarflow.workflows.job import Job, Task
 from laminarflow.workflows.planning import Plan, plan_group, plan_participants
 from laminarflow.workflows.resources import assign_resources
 from laminarflow.workflows.sbatch import POLL_SECONDS, earlier_jobs, require_slurm
-from nipype import Node, Workflow
-
-from laminarflow.errors import InputError, did_you_mean
-from laminarflow.io.outputs import manifest_path, read_manifest
-from laminarflow.io.publication import prepare_output_folder
-from laminarflow.study.loading import load_study
-from laminarflow.typing import PathLike
 
 _PLANNERS = {"participant": plan_participants, "group": plan_group}
 # Nipype's scheduler slows with the square of a graph's size, and each lock holds a file open.

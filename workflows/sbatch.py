@@ -12,14 +12,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from laminarflow.workflows.failures import leave_failure, read_failures
-from laminarflow.workflows.node_job import done_marker
-from laminarflow.workflows.resources import request_of
 from nipype import Node
 from nipype.utils.filemanip import savepkl
 
 from laminarflow.errors import InputError, LaminarflowError
 from laminarflow.study.slurm import SlurmSettings
+from laminarflow.workflows.failures import leave_failure, read_failures
+from laminarflow.workflows.node_job import done_marker
+from laminarflow.workflows.resources import request_of
 
 POLL_SECONDS = 1.0
 _SLOWEST_POLL_SECONDS = 30.0

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
-from laminarflow.workflows.failures import leave_failure
-from laminarflow.workflows.sbatch import POLL_SECONDS, Queue, Submitted, owner_folder
 from nipype import Node
 from nipype.pipeline.plugins.slurm import SLURMPlugin
 from nipype.pipeline.plugins.slurmgraph import SLURMGraphPlugin, node_completed_status
+
+from laminarflow.workflows.failures import leave_failure
+from laminarflow.workflows.sbatch import POLL_SECONDS, Queue, Submitted, owner_folder
 
 
 class SlurmPlugin(SLURMPlugin):

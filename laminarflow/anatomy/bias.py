@@ -79,7 +79,7 @@ def correct_bias(image: Image, mask: Image) -> Image:
     return Image(image.data / bias, image.affine, image.source)
 
 
-def correct_by_mean_epi(ir_epi: Image, mean_epi: Image, fwhm_mm: float = 15.0) -> Image:
+def correct_by_mean_epi(ir_epi: Image, mean_epi: Image, fwhm_mm: float = 25.0) -> Image:
     """Divide an IR-EPI by the smoothed mean EPI, which has the same coil bias.
 
     Follows Sharoh (2019, section 3.5.2), who limits the smoothed image to 0.3-0.9 so that extreme

@@ -89,7 +89,9 @@ def _core_values(image: Image) -> NDArray:
     image = regrid(image, cubic_grid(image.grid, 2.0), order=0)
     mean = ndimage.uniform_filter(image.data, 3)
     roughness = ndimage.uniform_filter(np.abs(image.data - mean), 3)
-    smooth = (roughness < 0.1 * mean) & (mean > 0.1 * np.percentile(mean, 90))
+    # Air can be smooth too: a faint floor in an averaged image, or a T1 map's upper limit.
+    is_air = (mean < 0.15 * np.percentile(mean, 90)) | (mean > 0.99 * image.data.max())
+    smooth = (roughness < 0.1 * mean) & ~is_air
     density = ndimage.uniform_filter(smooth.astype(np.float32), round(_CORE_MM), mode="constant")
     centre = np.unravel_index(density.argmax(), density.shape)
     reach = round(_CORE_MM / 2 / 1.5)

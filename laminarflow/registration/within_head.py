@@ -99,6 +99,8 @@ def refine_intensities(
 ) -> Alignment:
     """Repeat the rigid stage at the source's own resolution, for when no boundary fit follows."""
     pair = _Pair(source, crop_around(target, source.grid, alignment.chain), seed, _FINE_VOXEL_MM)
+    # This close to the answer, a filter on one image alone would pull the fit aside.
+    pair.moving = Image(detail(pair.moving.data), pair.moving.affine, target.source)
     refined = pair.improve(alignment, "rigid", iterations=(40,))
     if "rigid" in alignment.steps:
         return replace(refined, steps=alignment.steps)

@@ -130,7 +130,9 @@ def write_dataset(root: Path, seed: int = 0, null: bool = False) -> None:
             _add_run(participant, run, activity)
     masks = {name: dataset.mask_path(name) for name in (REGION, CONTROL)}
     difference = np.zeros(len(_SENSORY)) if null else _true_difference(rng, activity)
-    dataset.finish(_SETTINGS.format(**masks), {"null": null, "masks": masks, "z_difference": difference})
+    dataset.finish(
+        _SETTINGS.format(**masks), {"null": null, "masks": masks, "z_difference": difference}
+    )
 
 
 def compare_with_truth(root: Path, out_dir: Path) -> pd.DataFrame:

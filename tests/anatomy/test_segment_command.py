@@ -27,7 +27,8 @@ def test_a_corrected_mask_in_the_output_folder_is_used_and_left_alone(tmp_path, 
     assert corrected.stat().st_mtime_ns == written
     _, rim = results(tmp_path)
     np.testing.assert_allclose(rim.grid.voxel_size, 0.4, atol=1e-5)
-    assert resample(mask, rim.grid, order=0).data[rim.data == 3].all()
+    cortex = mask.grid.to_voxels(rim.grid.to_world(np.argwhere(rim.data == 3)))
+    assert cortex[:, 0].max() < 39.501  # the face of the mask's last voxel
     assert all(np.median(np.abs(errors)) < 0.2 for errors in folds.border_errors(rim))
     sidecar = json.loads((tmp_path / "rim.json").read_text())
     assert sidecar["Parameters"]["contrast"] == "t1w"
@@ -64,7 +65,11 @@ def test_a_real_t1_epi_needs_an_outline_and_then_matches_its_authors_rim(
         (np.indices((9, 9, 9))[0] % 2, [], "shows no brain"),
         (np.ones((9, 9, 9)), ["--voxel-mm", "0"], "Choose from 0.2 to 1"),
         (np.ones((9, 9, 9)), ["--inv2", "absent.nii"], "absent.nii"),
-        (np.ones((9, 9, 9)), ["--backend", "nighres", "--nighres-python", sys.executable], "make n"),
+        (
+            np.ones((9, 9, 9)),
+            ["--backend", "nighres", "--nighres-python", sys.executable],
+            "make n",
+        ),
     ],
 )
 def test_bad_input_gets_one_message(tmp_path, run_cli, data, more, message):

@@ -30,7 +30,9 @@ def depth_tests():
         found = depth_rejections(n_studies=150, n_units=6, **model)
         # With a shared signal, only the contrasts are null.
         rates[name] = {
-            key: rate for key, rate in found.items() if "contrast" in key[0] or "shared" not in model
+            key: rate
+            for key, rate in found.items()
+            if "contrast" in key[0] or "shared" not in model
         }
     print("Percent of p <= 0.05 by depth (target for p_shift: 3 to 7)")
     print((100 * pd.DataFrame(rates)).round(1).to_string(na_rep=""))
@@ -42,7 +44,9 @@ def voxel_tests():
     print("\nPercent of voxels: p <= 0.05 (target for time-shift: 3 to 7), positive at p < 0.001")
     for test in parts[0][1]:
         p = np.concatenate([part[1][test] for part in parts])
-        print(f"{test:12}{100 * np.mean(p <= 0.05):6.1f}{100 * np.mean((p < 0.001) & (median > 0)):8.2f}")
+        print(
+            f"{test:12}{100 * np.mean(p <= 0.05):6.1f}{100 * np.mean((p < 0.001) & (median > 0)):8.2f}"
+        )
 
 
 def localizers(n_maps=20, shape=(40, 40, 10), n_volumes=64):
@@ -55,7 +59,11 @@ def localizers(n_maps=20, shape=(40, 40, 10), n_volumes=64):
         data = (data - data.mean(axis=1, keepdims=True)).reshape(9, n_volumes, -1)
         isc = leave_one_out_isc(data)
         median, p = bootstrap_median(isc)
-        tests = {"bootstrap": p, "t": one_sample_t(fisher_z(isc)).p, "time-shift": time_shift_map(data)}
+        tests = {
+            "bootstrap": p,
+            "t": one_sample_t(fisher_z(isc)).p,
+            "time-shift": time_shift_map(data),
+        }
         result = IscMap(median.reshape(shape), {k: v.reshape(shape) for k, v in tests.items()})
         found.append({test: result.clusters(test).any() for test in tests})
     print(f"\nMaps of {np.prod(shape)} voxels with a cluster of 50, out of {n_maps}")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+
 from support.small_study import numbers
 
 pytestmark = pytest.mark.slow
@@ -20,12 +21,19 @@ def run_in_image(tmp_path_factory):
     if os.geteuid() or not all(map(shutil.which, ("buildah", "mmdebstrap", "unshare"))):
         pytest.skip("needs root, buildah and mmdebstrap")
     folder = tmp_path_factory.mktemp("image")
-    buildah = ["buildah", "--storage-driver=vfs", f"--root={folder}/root", f"--runroot={folder}/run"]
+    buildah = [
+        "buildah",
+        "--storage-driver=vfs",
+        f"--root={folder}/root",
+        f"--runroot={folder}/run",
+    ]
 
     def call(*words):
         return subprocess.check_output([*buildah, *map(str, words)], text=True, cwd=ROOT).strip()
 
-    subprocess.run(["mmdebstrap", "-q", "--variant=apt", "bookworm", folder / "base.tar"], check=True)
+    subprocess.run(
+        ["mmdebstrap", "-q", "--variant=apt", "bookworm", folder / "base.tar"], check=True
+    )
     base = call("from", "scratch")
     call("add", "-q", base, folder / "base.tar", "/")
     call("commit", "-q", "--rm", base, "localhost/base")

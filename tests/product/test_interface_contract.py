@@ -24,6 +24,7 @@ STEPS = [
     for name, member in vars(module).items()
     if inspect.isclass(member) and issubclass(member, Step) and member is not Step
     if member.__module__ == module.__name__ and not name.startswith("_")
+    if member.compute is not Step.compute or not member.__subclasses__()  # not a shared base
 ]
 each_step = pytest.mark.parametrize("step", STEPS, ids=lambda step: step.__name__)
 

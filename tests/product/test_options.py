@@ -30,7 +30,9 @@ def names_read():
             for node in ast.walk(ast.parse(path.read_text())):
                 if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load):
                     names.add(node.attr)
-                elif isinstance(node, ast.Constant) and path.parent.name != "study":
+                elif isinstance(node, ast.Constant) and (
+                    path.parent.name != "study" or path.name == "loading.py"
+                ):
                     names.add(node.value)
     return names
 
@@ -38,7 +40,10 @@ def names_read():
 @pytest.mark.parametrize(("key", "field"), list(options()), ids=[key for key, _ in options()])
 def test_an_option_is_documented_and_used(key, field):
     assert field.description and field.description.rstrip().endswith(".")
-    assert key.rpartition(".")[2] in names_read()
+    section, _, name = key.rpartition(".")
+    if section == "anatomy.mp2rage":  # read together with the sidecars, under the BIDS names
+        name = name.title().replace("_", "")
+    assert name in names_read()
 
 
 def test_the_reference_page_is_current():

@@ -13,6 +13,7 @@ from laminarflow.io.participants import Participant, Run, Supplied
 from laminarflow.io.records import Record
 from laminarflow.io.series import iter_volumes
 from laminarflow.regions.masks import Regions
+from laminarflow.registration.apply import apply_transform
 from laminarflow.registration.chains import Chain
 from laminarflow.registration.coregistration import coregister
 from laminarflow.registration.itk_files import write_affine
@@ -120,6 +121,9 @@ def test_supplied_transform_is_used_as_it_is_in_either_direction(block, tmp_path
     ]
     np.testing.assert_allclose(Chain.load(step.func_to_rim).matrix, to_anatomy, atol=1e-6)
     assert not Record.load(step.record).warnings
+    moved = apply_transform(block.rim, step.func_to_rim, tmp_path / "reference.nii", labels=True)
+    in_place = resample(read_labels(block.rim), block.reference.grid, 0)
+    assert np.mean(moved.data == in_place.data) > 0.999
 
 
 def test_initial_transform_is_refined(block, tmp_path):

@@ -27,7 +27,8 @@ def contrasts_of(path):
     return (
         read_table(path)
         .query("kind == 'contrast'")
-        .set_index(["signal", "condition", "period", "layer"]).sort_index()
+        .set_index(["signal", "condition", "period", "layer"])
+        .sort_index()
     )
 
 

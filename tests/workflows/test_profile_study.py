@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from laminarflow.errors import LaminarflowError
 from laminarflow.io.tables import read_table
 from laminarflow.simulate.dataset import SimulatedDataset
 from laminarflow.simulate.phantom import Phantom
@@ -129,5 +128,5 @@ def test_a_functional_region_that_one_participant_lacks_is_stated_and_spares_the
 def test_mistakes_in_the_study_file_stop_before_any_work(bids, tmp_path, name, section, message):
     study = QUICK | {"study": name, name.replace("-", "_"): section}
     job = make_job(bids, tmp_path, study, ["02"], [bids / "derivatives" / "truth"], None)
-    with pytest.raises(LaminarflowError, match=message):
-        make_plan(job, "participant", dry_run=True)
+    plan = make_plan(job, "participant", dry_run=True)
+    assert not plan.tasks and message in plan.failures["sub-02"]
