@@ -244,8 +244,8 @@ class DeveinDepthTables(Step):
         )
         self.describe(
             "Signal carried upwards by ascending veins was removed by inverting a leakage model "
-            f"(Markuerkiaga et al., 2016) with a peak-to-tail ratio of {self.inputs.peak_to_tail:g} "
-            "at ten layers.",
+            f"(Markuerkiaga et al., 2016) with a peak-to-tail ratio of "
+            f"{self.inputs.peak_to_tail:g} at ten layers.",
             MARKUERKIAGA_2016,
         )
         return {"tables": tables}

@@ -128,7 +128,7 @@ class _Builder:
             elif source is not None:
                 setattr(node.inputs, name, str(source) if isinstance(source, Path) else source)
 
-    def add(self, step: type, name: str, extra_gb: float = 0, **sources: Any) -> Node:
+    def add(self, step: type, name: str, extra_gb: float = 0, /, **sources: Any) -> Node:
         node = Node(step(entities=self.entities), name, mem_gb=self.image_gb + extra_gb)
         self.workflow.add_nodes([node])
         self.feed(node, sources)

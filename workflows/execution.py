@@ -19,7 +19,7 @@ from laminarflow.typing import PathLike
 from laminarflow.workflows.failures import clear_failures, read_failures
 from laminarflow.workflows.fingerprint import external_files
 from laminarflow.workflows.local import LocalPlugin
-from laminarflow.workflows.node_job import quieten_nipype
+from laminarflow.workflows.node_job import prepare_nipype
 from laminarflow.workflows.resources import assign_resources
 from laminarflow.workflows.sbatch import Queue
 from laminarflow.workflows.slurm import SlurmGraphPlugin, SlurmPlugin
@@ -89,7 +89,7 @@ def execute(
     workflow: Workflow, work_dir: Path, execution: Execution, status: StatusCallback | None = None
 ) -> str:
     """Run a graph whose resources are assigned; return the last error's last line, if any."""
-    quieten_nipype()
+    prepare_nipype()
     workflow.base_dir = str(work_dir)
     workflow.config = {
         "execution": {

@@ -12,7 +12,7 @@ from nipype import Node
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 
 from laminarflow.workflows.failures import leave_failure
-from laminarflow.workflows.node_job import quieten_nipype
+from laminarflow.workflows.node_job import prepare_nipype
 
 # Forking a process whose numba or OpenMP threads have started is unsafe, so workers come from a
 # fresh server that has the libraries loaded.
@@ -100,7 +100,7 @@ def _new_worker() -> ProcessPoolExecutor:
 def _start_worker(environment: dict[str, str]) -> None:
     os.environ.clear()  # the server may date from an earlier run in the same process
     os.environ.update(environment)
-    quieten_nipype()
+    prepare_nipype()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
 

@@ -74,7 +74,8 @@ class SlurmGraphPlugin(SLURMGraphPlugin):
         """The nodes to run, a job's worth each, upstream first.
 
         Nodes that wait for the same non-trivial nodes, themselves included, share a job. So a
-        trivial node joins the job that it follows, and no two jobs wait for each other.
+        trivial node joins the job that it follows, and no two jobs wait for each other. One that
+        follows several jobs, or none, joins the first job that needs it.
         """
         waits_for: dict[Node, frozenset[Node]] = {}
         bundles: dict[tuple[Path, frozenset[Node]], list[Node]] = {}
@@ -87,7 +88,14 @@ class SlurmGraphPlugin(SLURMGraphPlugin):
             waits_for[node] = frozenset(own).union(*upstream)
             key = owner_folder(node, self._work_dir), waits_for[node]
             bundles.setdefault(key, []).append(node)
-        return [bundles[key] for key in sorted(bundles, key=lambda key: len(key[1]))]
+        ordered = [bundles[key] for key in sorted(bundles, key=lambda key: len(key[1]))]
+        place = {node: index for index, nodes in enumerate(ordered) for node in nodes}
+        for index, nodes in enumerate(ordered):
+            later = {place[s] for node in nodes for s in graph.successors(node) if s in place}
+            if max(later, default=0) > index and all(n.run_without_submitting for n in nodes):
+                first = min(other for other in later if other > index)
+                ordered[first][:0], ordered[index] = nodes, []
+        return [nodes for nodes in ordered if nodes]
 
     def _wait(self, jobs: dict[Submitted, set[Submitted]]) -> None:
         failed: set[Submitted] = set()

@@ -26,7 +26,7 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _SHEAR_TOLERANCE = 1e-4
 _FORM_TOLERANCE_MM = 0.05
 LONGEST_TR_SECONDS = 100.0
-_DAMAGE: tuple[type[Exception], ...] = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
+_DAMAGE: tuple[Any, ...] = (EOFError, zlib.error, isal_zlib.error, igzip.BadGzipFile)
 
 # nibabel logs the header fields that it repairs; what matters is said here, in the user's terms.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL + 1)

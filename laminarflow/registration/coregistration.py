@@ -65,7 +65,7 @@ def coregister(
         The phase-encoding direction in the reference's world.
     seed : int
     """
-    settings = settings or RegistrationSettings()
+    settings = settings or RegistrationSettings.model_validate({})
     if scans.anatomy_is_t1epi:
         return Coregistration(Chain.identity())
     initial = Chain.identity() if start is None else Chain.from_matrix(start)

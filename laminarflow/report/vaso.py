@@ -37,7 +37,7 @@ def _signal_rows(n_columns: int, n_lines: int) -> tuple[Figure, Any]:
     return figure, grid
 
 
-def _legend(figure: Figure, handles: Mapping[str, Any], place: str = "lower center") -> None:
+def _legend(figure: Figure, handles: Mapping[str, Any], place: Any = "lower center") -> None:
     # matplotlib hides a label that starts with an underscore.
     labels = [f" {name}" for name in handles]
     figure.legend(list(handles.values()), labels, loc=place, ncols=_LEGEND_COLUMNS)

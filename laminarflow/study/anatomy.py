@@ -62,7 +62,8 @@ class AnatomySettings(Settings):
         True, description="Whether to correct T1 with the participant's TB1map, if there is one."
     )
     mp2rage: Mp2rageSettings = Field(
-        Mp2rageSettings(), description="Protocol values that take precedence over the sidecars."
+        Mp2rageSettings.model_validate({}),
+        description="Protocol values that take precedence over the sidecars.",
     )
     nighres_python: str | None = Field(
         None,

@@ -44,9 +44,8 @@ def voxel_tests():
     print("\nPercent of voxels: p <= 0.05 (target for time-shift: 3 to 7), positive at p < 0.001")
     for test in parts[0][1]:
         p = np.concatenate([part[1][test] for part in parts])
-        print(
-            f"{test:12}{100 * np.mean(p <= 0.05):6.1f}{100 * np.mean((p < 0.001) & (median > 0)):8.2f}"
-        )
+        strict = np.mean((p < 0.001) & (median > 0))
+        print(f"{test:12}{100 * np.mean(p <= 0.05):6.1f}{100 * strict:8.2f}")
 
 
 def localizers(n_maps=20, shape=(40, 40, 10), n_volumes=64):

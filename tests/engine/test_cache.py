@@ -15,7 +15,7 @@ from support.small_study import arguments, copy_study, manifest, numbers, stages
 @pytest.fixture
 def study(small_study, tmp_path, run_cli):
     class Study:
-        bids, out = copy_study(small_study, tmp_path / "bids"), tmp_path / "out"
+        bids, out = copy_study(small_study, tmp_path / "bids"), tmp_path / "out [é]"
         file = bids / "code" / "study.toml"
 
         def run(self, level="participant", *more):

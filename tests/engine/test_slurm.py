@@ -75,8 +75,10 @@ def test_a_cancelled_job_then_the_same_numbers_as_locally(
     assert {job["CPUs/Task"] for job in jobs} == {"1", "2"}
     assert len({job["MinMemoryNode"] for job in jobs}) > 1
     assert all(re.fullmatch(r"\d\d:\d\d:00", job["TimeLimit"]) for job in jobs)
-    completed = [job for job in jobs if job["JobState"] == "COMPLETED"]
-    assert 0 < len(completed) < len(manifest(out, "sub-01")["Costs"])
+    completed = [job["JobName"] for job in jobs if job["JobState"] == "COMPLETED"]
+    assert completed.count("sub_01.estimate") == completed.count("sub_01.prepare_anatomy") == 1
+    assert not {"sub_01.write", "sub_01.records"} & set(completed)
+    assert len(set(completed)) <= len(manifest(out, "sub-01")["Costs"])
 
 
 def test_a_refused_submission_is_explained(small_study, tmp_path, run_cli):
