@@ -5,8 +5,10 @@ from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
+import pandas as pd
 from nipype.interfaces.base import File, InputMultiObject, traits
 
+from laminarflow.analyses.granger.blocks import with_evoked_responses
 from laminarflow.analyses.granger.maps import causality_maps, keep_blocks, voxels_to_read
 from laminarflow.analyses.granger.networks import area_weights
 from laminarflow.analyses.granger.tables import GrangerModel, contrast_name, granger_table
@@ -42,6 +44,7 @@ def describe_model(model: GrangerModel) -> str:
         "geweke": "the log ratio of their residual variances",
     }[model.measure]
     return (
+        "Each condition's mean response was regressed out together with the noise terms. "
         f"Restricted and full autoregressive models of order {model.order}, with a constant for "
         f"each block, were fitted per condition from {model.skip:g} s after each block's onset to "
         f"its end, with no lag across a block, run or censored volume, and compared by {measure}. "
@@ -53,6 +56,11 @@ class _RunInputs(StepInputs):
     nuisance = InputMultiObject(File(exists=True), mandatory=True, desc="each run's noise model")
     events = InputMultiObject(File(exists=True), mandatory=True, desc="each run's events")
     conditions = traits.List(traits.Str, mandatory=True, desc="the block conditions")
+
+
+def _events_and_noise(inputs: Any) -> tuple[list[pd.DataFrame], list[Nuisance]]:
+    events = [read_events(path) for path in inputs.events]
+    return events, list(map(with_evoked_responses, map(Nuisance.load, inputs.nuisance), events))
 
 
 class _SeriesInputs(_RunInputs):
@@ -157,8 +165,7 @@ class CausalityMaps(Step):
 
     def _maps(self) -> Iterator[tuple[str, FloatArray]]:
         inputs = self.inputs
-        nuisances = [Nuisance.load(path) for path in inputs.nuisance]
-        events = [read_events(path) for path in inputs.events]
+        events, nuisances = _events_and_noise(inputs)
         try:
             blocks = inputs.model.blocks(events, nuisances, inputs.conditions, inputs.label)
         except InputError as error:
@@ -212,8 +219,7 @@ class DepthCausality(Step):
             raise InputError("[granger] by_depth", "has one time course", "Add layers or regions")
         result = granger_table(
             [table[names] for table in tables],
-            [read_events(path) for path in inputs.events],
-            [Nuisance.load(path) for path in inputs.nuisance],
+            *_events_and_noise(inputs),
             inputs.model,
             inputs.conditions,
             inputs.contrasts,

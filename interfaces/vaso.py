@@ -135,6 +135,7 @@ class ResampleVaso(Step):
         mean = resample_series(frames, moves, grid, series, layout.pair_tr, self.inputs.order)
         motion = write_table(self.path(f"{label}-motion.tsv"), table)
         clock = {"RepetitionTime": layout.pair_tr, "StartTime": contrast.start}
+        clock["SkullStripped"] = False
         suffix, role, motion_role = (
             ("cbv", "nulled", "nulled_motion") if nulled else ("bold", "series", "motion")
         )

@@ -57,12 +57,15 @@ def usable(image: Image, surface: Surface) -> Surface:
 
 def refine_rigid(image: Image, surface: Surface) -> NDArray:
     """Return the rigid 4 x 4 matrix that moves ``surface`` onto the boundary in ``image``."""
-    motion = _Motion(surface)
-    parameters = np.zeros(motion.size)
-    for blur_mm, reach_mm in _RIGID_LEVELS:
-        contrast = BoundaryContrast(image, motion.apply(parameters), blur_mm, reach_mm)
-        parameters = _fit(motion, contrast, parameters, np.ones(len(surface)))
-    return motion.rigid(parameters)
+    motion, fits = _Motion(surface), []
+    # The coarse level reaches further, but can slide to the pial border where CSF is bright.
+    for levels in (_RIGID_LEVELS, _RIGID_LEVELS[-1:]):
+        parameters = np.zeros(motion.size)
+        for blur_mm, reach_mm in levels:
+            contrast = BoundaryContrast(image, motion.apply(parameters), blur_mm, reach_mm)
+            parameters = _fit(motion, contrast, parameters, np.ones(len(surface)))
+        fits.append(parameters)
+    return motion.rigid(max(fits, key=lambda fit: contrast(motion.apply(fit).points)[0].mean()))
 
 
 def fit_distortion(

@@ -150,7 +150,8 @@ def refine_on_boundary(
 
     chain = correction.then(alignment.chain)
     score = score_alignment(source, target, chain)
-    if score.in_place < alignment.score.in_place - 0.1:
+    before = alignment.score
+    if score.in_place < before.in_place - 0.1 or score.correlation < 0.85 * before.correlation:
         return replace(alignment, steps=(*alignment.steps, "boundary fit was worse and left out"))
     return Alignment(chain, score, steps, distortion_mm)
 

@@ -21,6 +21,7 @@ MODELS = {
     "nothing shared, AR 0.8": {"rho": 0.8},
     "10% shared, gains differ": {"shared": 0.1, "spread": 0.4},
     "30% shared": {"shared": 0.3},
+    "10% shared, other clips": {"shared": 0.1, "spread": 0.4, "same_stimulus": False},
 }
 
 

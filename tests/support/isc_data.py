@@ -18,14 +18,15 @@ def autocorrelated(rng, n_participants, n_volumes, n_units, rho=0.5):
     return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise, axis=1)[:, 50:]
 
 
-def joined_clips(rng, n_units, rho=0.5, shared=0.0, spread=0.0):
+def joined_clips(rng, n_units, rho=0.5, shared=0.0, spread=0.0, stimulus=None):
     """9 participants x 574 volumes, standardised clip by clip as the study does.
 
     `shared` is the common signal's part of the variance, and `spread` the standard deviation of
-    the participants' log gains on it.
+    the participants' log gains on it. `stimulus` seeds both, for conditions that differ in noise only.
     """
     n_volumes = sum(CLIP_LENGTHS)
     data = np.sqrt(1 - shared) * autocorrelated(rng, 9, n_volumes, n_units, rho)
+    rng = rng if stimulus is None else np.random.default_rng(stimulus)
     gains = np.exp(spread * rng.normal(size=(9, 1, n_units)))
     data += np.sqrt(shared) * gains * autocorrelated(rng, 1, n_volumes, n_units, rho)
     clips = np.split(data, np.cumsum(CLIP_LENGTHS)[:-1], axis=1)
@@ -38,12 +39,16 @@ def courses_of(**conditions):
     return DepthCourses([f"{k:02d}" for k in range(n_participants)], units, conditions)
 
 
-def depth_rejections(n_studies, n_units=4, seed=0, **model):
-    """The share of p <= 0.05 by (table, column), over studies of two like conditions."""
+def depth_rejections(n_studies, n_units=4, seed=0, same_stimulus=True, **model):
+    """The share of p <= 0.05 by (table, column), over studies of two like conditions.
+
+    Without `same_stimulus` their shared signals differ by chance, so the contrast is not quite 0.
+    """
     rng = np.random.default_rng(seed)
     rejected = {}
     for study in range(n_studies):
-        a, b = (joined_clips(rng, n_units, **model) for _ in range(2))
+        stimulus = [seed, study] if same_stimulus else None
+        a, b = (joined_clips(rng, n_units, stimulus=stimulus, **model) for _ in range(2))
         for name, table in depth_isc(courses_of(a=a, b=b), n_shifts=199, seed=study).tables.items():
             if "depth_a" in table:
                 table = table[table["depth_a"] != table["depth_b"]]

@@ -1,11 +1,13 @@
 """Which volumes a condition's autoregressive models may use."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from laminarflow.functional.nuisance import Nuisance
+from laminarflow.stats.design import build_design
 from laminarflow.typing import IntArray
 
 UNUSED = -1
@@ -56,6 +58,18 @@ def steady_blocks(
             count += 1
         runs.append(blocks)
     return np.concatenate(runs)
+
+
+def with_evoked_responses(nuisance: Nuisance, events: pd.DataFrame) -> Nuisance:
+    """The run's noise model, with each condition's mean response as a further term.
+
+    A response has not settled 10 s into its block, and slow regressors fitted without it carry it
+    all through the run. What is left of it would predict itself from one region to another.
+    """
+    design = build_design([events], [replace(nuisance, highpass_sigma=None)], "time+dispersion")
+    task = pd.DataFrame(design.matrix[:, : design.n_task_columns]).add_prefix("evoked")
+    regressors = pd.concat([nuisance.regressors.reset_index(drop=True), task], axis=1)
+    return replace(nuisance, regressors=regressors)
 
 
 def predictable_volumes(blocks: IntArray, order: int) -> IntArray:
