@@ -54,7 +54,7 @@ def run_the_statistics() -> None:
     for precision in (np.float32, np.float64):
         leave_one_out_isc(noise[..., 0].astype(precision))
         time_shift_map(noise[..., 0].astype(precision), 20)
-    ShiftedCorrelations(noise[..., 0], draw_shifts(6, 20, 20, 0)).directed(0, 1)
+    ShiftedCorrelations(noise[..., 0], draw_shifts(6, 20, 20, 0)).directed(0, 0)
 
 
 def kernels_without_cache() -> set[str]:

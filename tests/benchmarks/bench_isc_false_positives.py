@@ -29,11 +29,9 @@ def depth_tests():
     rates = {}
     for name, model in MODELS.items():
         found = depth_rejections(n_studies=150, n_units=6, **model)
-        # With a shared signal, only the contrasts are null.
+        # With a shared signal, each unit has its own, so all but ISC itself is null.
         rates[name] = {
-            key: rate
-            for key, rate in found.items()
-            if "contrast" in key[0] or "shared" not in model
+            key: rate for key, rate in found.items() if key[0] != "isc" or "shared" not in model
         }
     print("Percent of p <= 0.05 by depth (target for p_shift: 3 to 7)")
     print((100 * pd.DataFrame(rates)).round(1).to_string(na_rep=""))

@@ -83,7 +83,12 @@ def test_shifted_correlations_equal_those_of_rolled_data(data):
         rolled = np.stack([np.roll(own, by, axis=0) for own, by in zip(data, row, strict=True)])
         expected = leave_one_out_isfc(rolled, directed=True)
         for a, b in np.ndindex(7, 7):
-            np.testing.assert_allclose(shifted.directed(a, b)[draw], expected[:, a, b])
+            wanted = expected
+            if a != b:
+                lagged = data.copy()
+                lagged[..., max(a, b)] = np.roll(data[..., max(a, b)], row[0], axis=1)
+                wanted = leave_one_out_isfc(lagged, directed=True)
+            np.testing.assert_allclose(shifted.directed(a, b)[draw], wanted[:, a, b])
 
 
 def test_strong_synchrony_reaches_the_smallest_p():
@@ -104,11 +109,11 @@ def test_depth_time_shift_holds_its_level_where_the_published_tests_do_not():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [{}, {"shared": 0.1, "spread": 0.4}])
+@pytest.mark.parametrize("model", [{}, {"shared": 0.1, "spread": 0.4, "same_stimulus": False}])
 def test_each_depth_time_shift_test_holds_its_level(model):
     rates = depth_rejections(n_studies=150, n_units=6, **model)
     for (name, column), rate in rates.items():
-        is_null = name.endswith("contrast") or not model
+        is_null = name != "isc" or not model
         if column == "p_shift" and is_null:
             assert 0.03 < rate < 0.07, name
 

@@ -22,7 +22,7 @@ def joined_clips(rng, n_units, rho=0.5, shared=0.0, spread=0.0, stimulus=None):
     """9 participants x 574 volumes, standardised clip by clip as the study does.
 
     `shared` is the common signal's part of the variance, and `spread` the standard deviation of
-    the participants' log gains on it. `stimulus` seeds both, for conditions that differ in noise only.
+    the participants' log gains on it. Conditions with one `stimulus` seed differ in noise only.
     """
     n_volumes = sum(CLIP_LENGTHS)
     data = np.sqrt(1 - shared) * autocorrelated(rng, 9, n_volumes, n_units, rho)

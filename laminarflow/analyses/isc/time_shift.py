@@ -4,6 +4,9 @@ A shift keeps a participant's autocorrelation and breaks the alignment with the 
 participant is shifted in every draw and all leave-one-out values are computed again, so the null
 distribution carries their dependence. Cross-correlations at all lags come from one FFT, which
 makes a draw a handful of look-ups.
+
+Between two units, one unit is shifted against the other by the same amount in everyone. Each then
+keeps its own shared signal, without which the null distribution of ISFC is too narrow.
 """
 
 import numba
@@ -36,22 +39,33 @@ class ShiftedCorrelations:
         series = np.nan_to_num(standardise(data, axis=1)).transpose(2, 0, 1)
         self._spectra = fft.rfft(series)
         energy = (series**2).sum(axis=2)
-        self._own_norm = np.sqrt(np.where(energy > 0, energy, np.nan))
-        self._others_norm = []
-        for unit, own in enumerate(energy):
-            products = self._products(unit, unit)
-            others = own.sum() - own + products.sum(axis=1, keepdims=True) - 2 * products
-            self._others_norm.append(np.sqrt(np.where(others > 1e-6, others, np.nan)))
+        self._own_norm = _norm(energy)
+        self._others = self._spectra.sum(axis=1, keepdims=True) - self._spectra
+        self._others_norm = _norm(((series.sum(axis=1, keepdims=True) - series) ** 2).sum(axis=2))
+        self._energy = energy
 
     def directed(self, own_unit: int, others_unit: int) -> NDArray:
-        """r of each participant's `own_unit` with the others' `others_unit`, per row of shifts."""
-        norms = self._own_norm[own_unit] * self._others_norm[others_unit]
-        return self._products(own_unit, others_unit) / norms
+        """r of each participant's `own_unit` with the others' `others_unit`, per row of shifts.
 
-    def _products(self, own_unit: int, others_unit: int) -> NDArray:
-        own, others = self._spectra[own_unit], self._spectra[others_unit]
-        by_lag = fft.irfft(own[:, None] * others[None].conj(), self._n_volumes)
-        return _sum_over_others(by_lag, self._shifts)
+        Of two units, the later one is shifted, by the row's first amount.
+        """
+        if own_unit == others_unit:
+            return self._within(own_unit)
+        spectra = self._spectra[own_unit] * self._others[others_unit].conj()
+        lags = self._shifts[:, 0] * (1 if others_unit > own_unit else -1)
+        norms = self._own_norm[own_unit] * self._others_norm[others_unit]
+        return fft.irfft(spectra, self._n_volumes).T[lags] / norms
+
+    def _within(self, unit: int) -> NDArray:
+        spectra, own = self._spectra[unit], self._energy[unit]
+        by_lag = fft.irfft(spectra[:, None] * spectra[None].conj(), self._n_volumes)
+        products = _sum_over_others(by_lag, self._shifts)
+        others = own.sum() - own + products.sum(axis=1, keepdims=True) - 2 * products
+        return products / (self._own_norm[unit] * _norm(others))
+
+
+def _norm(energy: NDArray) -> NDArray:
+    return np.sqrt(np.where(energy > 1e-6, energy, np.nan))
 
 
 def time_shift_p(values: NDArray) -> float:
