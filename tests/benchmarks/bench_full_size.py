@@ -32,7 +32,9 @@ def simulate(bids, n_runs, n_volumes):
     t1, aseg = read_image(mri / "T1.mgz"), read_labels(mri / "aseg.mgz")
     step = HEAD_MM / np.array(t1.grid.voxel_size)
     shape = tuple((np.array(t1.data.shape) / step).astype(int))
-    finer = ndimage.affine_transform(t1.data.astype(np.float32), step, output_shape=shape, order=3)
+    finer = ndimage.affine_transform(
+        t1.data.astype(np.float32), np.diag(step), output_shape=shape, order=3
+    )
     head = Image(np.rint(finer.clip(0)).astype(np.int16), t1.affine @ np.diag([*step, 1]))
     protocol = Protocol((224, 224, 30), 0.8, n_runs, n_volumes, position_mm=(0, 0, 25))
     write_head_slab(bids, t1, aseg, protocol, anatomy=head)
