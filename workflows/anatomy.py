@@ -14,11 +14,14 @@ from laminarflow.interfaces import anatomy as steps
 from laminarflow.io.headers import read_header
 from laminarflow.io.participants import Participant
 from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.resources import brain_share
 
 _OUTPUTS = ["rim", "anatomy", "anatomy_mask", "slab_anatomy"]
 _FREESURFER_IMAGES = ("nu.mgz", "T1.mgz", "orig.mgz")
-_COPIES = 14  # float32 copies of an image that a step holds at its peak
+_COPIES = 4  # float32 copies of an image that a step holds at its peak
+_MORE_COPIES = 8  # where the background of MP2RAGE is removed, or T1 is mapped
 _SEGMENT_GB = 1.6  # for a whole head at 0.5 mm
+_ANTS_GB = 0.2
 
 Source = Path | tuple[Any, str]
 """A file, or the node and output that will give it."""
@@ -117,6 +120,7 @@ class _Builder:
         self.entities = participant.entities | ({"space": "func"} if plan.from_t1epi else {})
         self.grid = plan.main.grid if plan.main else participant.runs[0].grid
         self.image_gb = self.grid.n_voxels * 4 * _COPIES / 2**30
+        self.more_gb = self.grid.n_voxels * 4 * _MORE_COPIES / 2**30
         self.inv2 = plan.main.inv2 if plan.main else None
         self.t1map: Source | None = None
         self.uses_nighres = plan.needs_rim and self.settings.backend == "nighres"
@@ -143,7 +147,7 @@ class _Builder:
         require_whole_brain(self.grid, source)
         python, heap = find_interpreter(self.settings.nighres_python), self.settings.nighres_heap_gb
         interface = getattr(nighres, step)
-        extra_gb = interface.subprocess_gb(self.grid, heap)
+        extra_gb = interface.subprocess_gb(self.grid, heap) + self.more_gb + _ANTS_GB
         return self.add(interface, name, extra_gb, python=python, heap_gb=heap, **sources)
 
     def prepare(self, scan: Anatomy, contrast: str, name: str) -> Source:
@@ -154,14 +158,17 @@ class _Builder:
             parts = {"magnitudes": scan.magnitudes, "phases": scan.phases}
             entities = self.entities | ({"acq": name} if name == "slab" else {})
             image = (
-                self.add(steps.CombineInversions, f"{name}_uni", entities=entities, **parts),
+                self.add(
+                    steps.CombineInversions, f"{name}_uni", self.more_gb, entities=entities, **parts
+                ),
                 "uni",
             )
         if contrast == "uni" and scan is self.plan.main:
             self.t1map = self._map_t1(scan, image)
         epi = (self.inputnode, "reference") if contrast == "ir-epi" else None
         inputs = {"image": image, "contrast": contrast, "inv2": scan.inv2, "mean_epi": epi}
-        return self.add(steps.PrepareAnatomy, f"prepare_{name}", **inputs), "anatomy"
+        extra_gb = 0 if contrast == "t1w" else self.more_gb
+        return self.add(steps.PrepareAnatomy, f"prepare_{name}", extra_gb, **inputs), "anatomy"
 
     def _map_t1(self, scan: Anatomy, uni: Source) -> Source | None:
         if self.settings.t1_map is False:
@@ -177,7 +184,8 @@ class _Builder:
         maps = [s.path for s in self.participant.anatomical if s.suffix == "TB1map"]
         session = [path for path in maps if path.parents[1] == scan.path.parents[1]]
         b1 = session[0] if session and self.settings.b1_correction else None
-        return self.add(steps.MapT1, "t1map", uni=uni, protocol=asdict(protocol), b1=b1), "t1map"
+        inputs = {"uni": uni, "protocol": asdict(protocol), "b1": b1}
+        return self.add(steps.MapT1, "t1map", self.more_gb, **inputs), "t1map"
 
     def brain(self) -> tuple[Source, Source | None]:
         """The anatomy, free of bias if there is a mask, and that mask."""
@@ -196,10 +204,10 @@ class _Builder:
             inputs = {"anatomy": anatomy, "inv2": self.inv2, "t1map": self.t1map}
             mask = self.add_nighres("NighresSkullStrip", "skull_strip", **inputs), "mask"
         elif self.plan.strips_skull:
-            mask = self.add(steps.SkullStrip, "skull_strip", anatomy=anatomy), "mask"
+            mask = self.add(steps.SkullStrip, "skull_strip", _ANTS_GB, anatomy=anatomy), "mask"
         if mask and (self.plan.needs_rim or is_whole_head(self.grid)):
             anatomy = (
-                self.add(steps.CorrectBias, "correct_bias", anatomy=anatomy, mask=mask),
+                self.add(steps.CorrectBias, "correct_bias", _ANTS_GB, anatomy=anatomy, mask=mask),
                 "anatomy",
             )
         return anatomy, mask
@@ -209,17 +217,18 @@ class _Builder:
         if drawn := supplied.layers or supplied.rim:
             return drawn
         if supplied.freesurfer:
-            from laminarflow.anatomy.freesurfer import freesurfer_files
+            from laminarflow.anatomy.freesurfer import freesurfer_files, has_surfaces
 
             files = freesurfer_files(supplied.freesurfer)
-            return self.add(
-                steps.ImportFreeSurfer, "freesurfer", _SEGMENT_GB, files=files, anatomy=anatomy
-            ), "rim"
+            extra_gb = _SEGMENT_GB if has_surfaces(supplied.freesurfer) else _ANTS_GB
+            sources = {"files": files, "anatomy": anatomy}
+            return self.add(steps.ImportFreeSurfer, "freesurfer", extra_gb, **sources), "rim"
         voxel_mm = self.settings.rim_voxel_mm
         if self.uses_nighres:
             return self._nighres_rim(anatomy, mask, voxel_mm)
         inputs = {"anatomy": anatomy, "mask": mask, "voxel_mm": voxel_mm, "seed": self.seed}
-        extra_gb = _SEGMENT_GB * (0.5 / voxel_mm) ** 3
+        finer = (0.5 / min(voxel_mm, *self.grid.voxel_size)) ** 3
+        extra_gb = max(_SEGMENT_GB * finer * brain_share(self.grid), _ANTS_GB)
         return self.add(steps.SegmentCortex, "segment", extra_gb, **inputs), "rim"
 
     def _nighres_rim(self, anatomy: Source | None, mask: Source | None, voxel_mm: float) -> Source:

@@ -1,12 +1,10 @@
 """The stages from a rim to depth on the functional grid, and from series to depth tables."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
-from laminarflow.anatomy.freesurfer import SURFACE_VOXEL_MM
+from laminarflow.anatomy.freesurfer import SURFACE_VOXEL_MM, freesurfer_files, has_surfaces
 from laminarflow.depth.projection import cells_per_side
 from laminarflow.interfaces.depth import (
     DeveinDepthTables,
@@ -26,7 +24,6 @@ _CORTEX_SHARE = 0.35  # of a slab's voxels, at the most
 _SOLVER_BYTES = 150  # for each cortical voxel of the rim
 _LAYER_BYTES = 30  # for each cortical voxel and layer of the spatial GLM
 _PICTURE_BYTES = 200  # for each voxel of the functional grid
-_USUAL_SLAB = Grid((224, 224, 30), np.diag([0.8, 0.8, 0.8, 1.0]))
 
 
 def init_depth_wf(participant: Participant, study: StudyFile, name: str = "depth") -> pe.Workflow:
@@ -62,21 +59,19 @@ def init_depth_wf(participant: Participant, study: StudyFile, name: str = "depth
 
 
 def init_depth_tables_wf(
-    run_entities: Sequence[Mapping[str, str]],
+    participant: Participant,
     settings: DepthSettings,
     desc: str,
     name: str = "depth_tables",
-    grid: Grid = _USUAL_SLAB,
 ) -> pe.Workflow:
     """A depth table for each run, published as ``desc-<desc>_timeseries.tsv``.
 
     Inputs are ``series`` (a list), ``depth_model`` and ``regions``; the output is ``tables``.
-    With deveining, ``tables_before`` holds the tables as extracted. ``grid``, the series' own,
-    sizes the request for memory.
+    With deveining, ``tables_before`` holds the tables as extracted.
     """
     inputnode = pe.Node(IdentityInterface(["series", "depth_model", "regions"]), "inputnode")
     outputnode = pe.Node(IdentityInterface(["tables", "tables_before"]), "outputnode")
-    runs = [dict(entities) for entities in run_entities]
+    runs = [dict(entities) for entities in participant.run_entities]
     subject = {"sub": runs[0]["sub"]} if "sub" in runs[0] else {}
     generalised = settings.extraction == "glm" and settings.least_squares == "generalised"
     extract = pe.Node(
@@ -90,7 +85,7 @@ def init_depth_tables_wf(
             noise_fwhm_mm=settings.noise_fwhm_mm if generalised else 0.0,
         ),
         "extract",
-        mem_gb=_model_gb(grid, (settings.n_layers + 5) * _LAYER_BYTES),
+        mem_gb=_model_gb(participant.runs[0].grid, (settings.n_layers + 5) * _LAYER_BYTES),
     )
     workflow = pe.Workflow(name)
     workflow.connect([
@@ -119,7 +114,11 @@ def _solver_gb(participant: Participant, study: StudyFile) -> float:
     if path := supplied.layers or supplied.rim:
         rim = read_header(path).grid
         return (_cortical_voxels(rim) * _SOLVER_BYTES + 6 * rim.n_voxels) / 2**30
-    voxel_mm = SURFACE_VOXEL_MM if supplied.freesurfer else study.anatomy.rim_voxel_mm
+    voxel_mm = study.anatomy.rim_voxel_mm
+    if subject := supplied.freesurfer:
+        voxel_mm = SURFACE_VOXEL_MM
+        if not has_surfaces(subject):
+            voxel_mm = read_header(freesurfer_files(subject)[0]).grid.voxel_size.min()
     return _touching_voxels(np.full(3, voxel_mm)) * _SOLVER_BYTES / 2**30
 
 

@@ -39,7 +39,7 @@ def functional_regions_node(
         replaced=_replaced(definitions, study),
     )
     n_maps = 2 * len({name for run in participant.runs for name in run.events["trial_type"]}) + 12
-    mem_gb = 0.4 + 4 * n_maps * participant.runs[0].grid.n_voxels / 2**30
+    mem_gb = 0.2 + 4 * n_maps * participant.runs[0].grid.n_voxels / 2**30
     return Node(step, name="functional_regions", mem_gb=mem_gb)
 
 

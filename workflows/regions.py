@@ -32,7 +32,8 @@ def init_regions_wf(participant: Participant, study: StudyFile) -> pe.Workflow:
         definitions=dict(definitions),
         files=[str(path) for path in region_files(definitions, participant.label)],
     )
-    build = pe.Node(step, name="build_regions", mem_gb=250e-9 * participant.runs[0].grid.n_voxels)
+    mem_gb = (250e-9 if definitions else 20e-9) * participant.runs[0].grid.n_voxels
+    build = pe.Node(step, name="build_regions", mem_gb=mem_gb)
     workflow = pe.Workflow(name="regions")
     workflow.connect(
         [

@@ -9,15 +9,18 @@ from nipype.pipeline import engine as pe
 from laminarflow.errors import warn
 from laminarflow.interfaces.mni import ComposeToMni, RegisterToMni
 from laminarflow.interfaces.registration import RegisterFunctional
+from laminarflow.io.headers import read_header
 from laminarflow.io.names import fill_placeholders
 from laminarflow.io.participants import Participant
 from laminarflow.registration.itk_files import read_transform
 from laminarflow.study.schema import StudyFile
 from laminarflow.workflows.anatomy import plan_anatomy
+from laminarflow.workflows.resources import brain_share
 
 _IMAGES = ["reference", "brain_mask", "t1epi", "rim", "anatomy", "anatomy_mask", "slab_anatomy"]
 _CHAINS = ["func_to_anat", "func_to_head", "func_to_mni", "mni_to_func"]
-_ANATOMY_GB = 1.0  # a 0.5 mm rim and a sub-millimetre head, with their working copies
+_RIM_GB = 0.3  # a whole brain's at 0.5 mm, with its working copies
+_ANTS_GB = 0.15
 
 
 def init_registration_wf(participant: Participant, study: StudyFile, to_mni: bool) -> pe.Workflow:
@@ -33,10 +36,11 @@ def init_registration_wf(participant: Participant, study: StudyFile, to_mni: boo
     direct = _directed(transforms, "func", "mni", "supplied")
     inputnode = pe.Node(IdentityInterface(_IMAGES), name="inputnode")
     outputnode = pe.Node(IdentityInterface(_CHAINS), name="outputnode")
+    anatomy_gb, uses_ants = _anatomy_gb(participant, study), study.registration.method != "header"
     functional = pe.Node(
         _functional_step(participant, study, pass_on_head=to_mni and not direct),
         name="register_functional",
-        mem_gb=_ANATOMY_GB + 200e-9 * participant.runs[0].grid.n_voxels,
+        mem_gb=anatomy_gb + uses_ants * _ANTS_GB + 200e-9 * participant.runs[0].grid.n_voxels,
     )
     connections = [
         (inputnode, functional, [(name, name) for name in _IMAGES]),
@@ -46,7 +50,9 @@ def init_registration_wf(participant: Participant, study: StudyFile, to_mni: boo
         supplied = direct or _directed(transforms, "anat", "mni", "supplied")
         model = {"transform": study.registration.mni_transform, "seed": study.seed}
         step = RegisterToMni(entities=participant.entities, **(supplied or model))
-        normalise = pe.Node(step, name="register_to_mni", mem_gb=_ANATOMY_GB)
+        normalise = pe.Node(
+            step, name="register_to_mni", mem_gb=anatomy_gb + 2 * _ANTS_GB * (not supplied)
+        )
         compose = pe.Node(ComposeToMni(entities=participant.entities), name="compose_to_mni")
         connections += [
             (normalise, compose, [("mni_to_head", "mni_to_head")]),
@@ -118,3 +124,11 @@ def _phase_direction(participant: Participant) -> list[float]:
             severe=True,
         )
     return directions[0].round(6).tolist() if directions else []
+
+
+def _anatomy_gb(participant: Participant, study: StudyFile) -> float:
+    """The anatomy and its rim, as a registration holds them."""
+    scan, rim = plan_anatomy(participant, study).main, participant.supplied.rim
+    grid = scan.grid if scan else read_header(rim).grid if rim else participant.runs[0].grid
+    share = 1.0 if participant.supplied.freesurfer else brain_share(grid)
+    return _RIM_GB * share + 8e-9 * grid.n_voxels

@@ -70,6 +70,11 @@ def freesurfer_files(subject: PathLike) -> list[Path]:
     return [require_file(path) for path in (*surfaces, volume) if path]
 
 
+def has_surfaces(subject: PathLike) -> bool:
+    """Whether the rim will be drawn from surfaces, on a grid finer than the subject's volumes."""
+    return bool(_surface_pairs(Path(subject)))
+
+
 def rim_from_labels(labels: Image) -> Image:
     """A rim from an aseg or ribbon. Deep grey matter and the ventricles stay unknown."""
     table = np.full(max(int(labels.data.max()), max(_CORTEX)) + 1, UNKNOWN, np.uint8)

@@ -17,12 +17,12 @@ import numpy as np
 import psutil
 from scipy import ndimage
 
+from bench_node_memory import report_estimates
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_labels
 from laminarflow.io.tables import read_table
 from laminarflow.simulate.head_slab import PROFILES, Protocol, true_profile, write_head_slab
 from measure import DATA, LAMINARFLOW, report
-from node_memory import report_estimates
 
 HEAD_MM = 0.65
 
@@ -79,7 +79,7 @@ def main(folder, n_runs=8, n_volumes=180):
     for name in PROFILES:
         found = profiles.loc[name, "percent_change"].to_numpy()
         print(f"{name}: found {found.round(2)}%, true {true_profile(name, len(found)).round(2)}%")
-    report_estimates(bids, out, study)
+    report_estimates(folder)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -40,7 +42,9 @@ def test_from_a_rim_elsewhere_to_deveined_tables(tmp_path, reference):
     series = Image(500 + 10 * response[..., None] * WAVE, GRID.affine)
     series.data[...] += 0.01 * np.random.default_rng(0).normal(size=series.data.shape)
     settings = DepthSettings(extraction="glm", least_squares="generalised", devein=True)
-    workflow = init_depth_tables_wf([{"sub": "01", "task": "a"}], settings, "test")
+    runs = [SimpleNamespace(grid=GRID)]
+    participant = SimpleNamespace(runs=runs, run_entities=[{"sub": "01", "task": "a"}])
+    workflow = init_depth_tables_wf(participant, settings, "test")
     workflow.base_dir = str(tmp_path)
     workflow.inputs.inputnode.series = [str(write_image(tmp_path / "bold.nii", series, tr=2))]
     workflow.inputs.inputnode.depth_model = model

@@ -55,7 +55,7 @@ def init_granger_wf(participant: Participant, study: StudyFile) -> Workflow:
     workflow = Workflow("granger")
     workflow.connect([(inputnode, areas, [(field, field) for field in fields])])
     if settings.by_depth:
-        tables = init_depth_tables_wf(participant.run_entities, study.depth, "granger")
+        tables = init_depth_tables_wf(participant, study.depth, "granger")
         depth = Node(
             DepthCausality(
                 entities=participant.entities,

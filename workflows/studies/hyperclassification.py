@@ -126,7 +126,7 @@ def init_hyperclassification_group_wf(
         **reporting,
     )
     workflow = Workflow("hyperclassification_group")
-    workflow.connect([(classify, Node(summary, name="summary"), [("results", "results")])])
+    workflow.connect([(classify, Node(summary, "summary", mem_gb=0.3), [("results", "results")])])
     if len(pairs) > 1 and grid.shape != (1, 1):
         workflow.connect(
             [(for_each_pair(ScoreSettings(**shared), "score"), classify, [("scores", "scores")])]

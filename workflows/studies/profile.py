@@ -35,7 +35,7 @@ def init_profile_wf(participant: Participant, study: StudyFile, name: str = "pro
         fields = [*FUNCTIONAL_REGION_INPUTS, "depth_model"]
     inputnode = Node(IdentityInterface(fields), name="inputnode")
     outputnode = Node(IdentityInterface(["tables", "regions"]), name="outputnode")
-    tables = init_depth_tables_wf(participant.run_entities, study.depth, name)
+    tables = init_depth_tables_wf(participant, study.depth, name)
     fit = FitProfiles(
         entities=participant.entities,
         study=name,

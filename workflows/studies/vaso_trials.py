@@ -115,7 +115,7 @@ def init_vaso_trials_wf(participant: Participant, study: StudyFile) -> Workflow:
     if settings.select_radius_mm:
         maps.inputs.select_radius_mm = settings.select_radius_mm
     bold, nulled = (
-        init_depth_tables_wf(participant.run_entities, study.depth, desc, name=desc)
+        init_depth_tables_wf(participant, study.depth, desc, name=desc)
         for desc in ("notnulled", "nulled")
     )
     average = Node(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from laminarflow.analyses.granger.minimum_t import minimum_t_test
 from laminarflow.analyses.granger.networks import in_volume
@@ -102,12 +103,14 @@ def tabulate_clusters(
 
 
 def significant_voxels(test: SourceTest) -> pd.DataFrame:
-    """A row for each voxel of a cluster: condition, source, direction, voxel (flat), dgc, p."""
+    """A row for each voxel of a cluster: condition, source, direction, voxel, dgc, p, is_peak."""
     tables = []
     for name, direction in test.directions.items():
         voxels = np.flatnonzero(direction.clusters)
         keys = {"condition": test.condition, "source": test.source, "direction": name}
         values = {"voxel": voxels, "dgc": test.dgc.flat[voxels], "p": direction.p.flat[voxels]}
+        size = np.where(direction.clusters > 0, np.abs(test.dgc), 0)
+        values["is_peak"] = (size == ndimage.maximum_filter(size, 3)).flat[voxels]
         tables.append(pd.DataFrame(keys | values))
     return pd.concat(tables, ignore_index=True)
 
@@ -119,7 +122,8 @@ def influence_edges(
 
     A node is a connected part of one target that is significant in any test, so that the graphs
     of different conditions share their nodes. A cluster that spans several nodes has an edge to
-    its largest part, and to every other of ``min_voxels`` or more.
+    its largest part, and to every other of ``min_voxels`` or more that has a peak of its own;
+    smoothing alone carries an effect into the neighbouring target.
 
     Parameters
     ----------
@@ -133,9 +137,9 @@ def influence_edges(
             ["condition", "source", "direction"], sort=False
         ):
             parts = rows.groupby(rows["voxel"].map(names))
-            least = min(min_voxels, parts.size().max())
+            largest = parts.size().max()
             for place, part in parts:
-                if len(part) >= least:
+                if len(part) == largest or (len(part) >= min_voxels and part["is_peak"].any()):
                     ends = (source, place) if direction == DIRECTIONS[0] else (place, source)
                     edges.append(
                         (condition, *ends, abs(part["dgc"].mean()), len(part), part["p"].min())
