@@ -1,20 +1,18 @@
 """Registration to MNI space, and series resampled to it."""
 
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.interfaces.base import File, traits
 
-from laminarflow.errors import InputError, warn
+from laminarflow.errors import warn
 from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.interfaces.registration import ANTS_REFERENCE, read_directed
-from laminarflow.io.grids import Image, resample
-from laminarflow.io.images import read_header, read_image, read_mask
+from laminarflow.io.grids import Image
+from laminarflow.io.images import read_image, read_mask
 from laminarflow.io.tables import write_table
 from laminarflow.registration.chains import Chain
 from laminarflow.registration.features import masked
-from laminarflow.registration.mni import MNI_SPACE, MniResampler, series_to_mni
+from laminarflow.registration.mni import MNI_SPACE
 from laminarflow.registration.normalisation import align_to_mni, covers_whole_brain, score_in_mni
 from laminarflow.registration.within_head import Alignment
 from laminarflow.report.registration import SCORE_LEGEND, plot_template_over_brain, score_table
@@ -129,47 +127,3 @@ class ComposeToMni(Step):
             # Not named xfm: given back as a derivative, it would override an edited link.
             self.publish(outputs[role], "chain", role, "func", None, mode="points", **names)
         return outputs
-
-
-class _SeriesInputs(StepInputs):
-    series = traits.List(File(exists=True), mandatory=True, desc="runs on the functional grid")
-    run_entities = traits.List(traits.Dict, mandatory=True, desc="each run's BIDS entities")
-    brain_mask = File(exists=True, mandatory=True, desc="the voxels to use")
-    mni_to_func = File(exists=True, mandatory=True, desc="chain from MNI to functional points")
-    voxel_mm = traits.Float(2.0, usedefault=True, desc="size of the MNI voxels")
-    fwhm_mm = traits.Float(0.0, usedefault=True, desc="smoothing in MNI space")
-    desc = traits.Str(desc="if set, the series are published under this description")
-
-
-class _SeriesOutputs(StepOutputs):
-    series = traits.List(File(exists=True), desc="the runs in MNI space, NaN outside the scan")
-
-
-class SeriesToMni(Step):
-    """Resample runs to MNI space a volume at a time, and smooth them there."""
-
-    input_spec = _SeriesInputs
-    output_spec = _SeriesOutputs
-
-    def compute(self) -> dict[str, Any]:
-        inputs = self.inputs
-        outputs: list[Path] = []
-        grid, mask = read_header(inputs.series[0]).grid, read_mask(inputs.brain_mask)
-        mask = resample(mask, grid, order=0)
-        if not np.any(mask.data):
-            raise InputError(inputs.brain_mask, "covers none of the scan", "Check the mask")
-        chain = Chain.load(inputs.mni_to_func)
-        resampler = MniResampler(mask, chain, inputs.voxel_mm, inputs.fwhm_mm)
-        for series, entities in zip(inputs.series, inputs.run_entities, strict=True):
-            outputs.append(
-                series_to_mni(series, self.path(f"mni-{len(outputs)}.nii.gz"), resampler)
-            )
-            if self.given("desc"):
-                names = {**entities, "space": MNI_SPACE, "desc": inputs.desc}
-                self.publish(outputs[-1], "bold", role="mni_series", **names)
-        smoothing = f" and smoothed ({inputs.fwhm_mm:g} mm FWHM)" if inputs.fwhm_mm else ""
-        self.describe(
-            f"For voxelwise maps, the runs were resampled to {inputs.voxel_mm:g} mm in MNI space "
-            f"through one composed transform{smoothing}."
-        )
-        return {"series": outputs}

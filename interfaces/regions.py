@@ -8,27 +8,18 @@ from nipype.interfaces.base import File, traits
 from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image
-from laminarflow.regions.resolve import RegionBuilder, resolve_regions
+from laminarflow.regions.resolve import RegionBuilder
 from laminarflow.regions.shapes import MaskShape
 from laminarflow.registration.chains import Chain
-from laminarflow.registration.mni import mni_grid
 from laminarflow.report.registration import plot_regions
 
 
-class _DefinitionInputs(StepInputs):
+class _Inputs(StepInputs):
     definitions = traits.Dict(usedefault=True, desc="each region's RegionSettings, by name")
     files = traits.List(File(), desc="the masks, atlases and tables that these name")
-
-
-class _Inputs(_DefinitionInputs):
     reference = File(exists=True, mandatory=True, desc="the functional reference")
     func_to_head = File(exists=True, desc="chain from functional points to anatomical ones")
     func_to_mni = File(exists=True, desc="chain from functional points to MNI points")
-
-
-class _MniInputs(_DefinitionInputs):
-    voxel_mm = traits.Float(2.0, usedefault=True, desc="size of the MNI voxels")
-    names = traits.List(traits.Str, desc="the regions wanted; by default those that are analysed")
 
 
 class _Outputs(StepOutputs):
@@ -58,20 +49,3 @@ class BuildRegions(Step):
                 self.show("Regions over the functional scan", figure, quality=True)
             self.describe("Regions were moved to the functional grid by nearest-neighbour look-up.")
         return {"regions": path}
-
-
-class BuildMniRegions(Step):
-    """Build the regions on the MNI grid that a group's maps share."""
-
-    input_spec = _MniInputs
-    output_spec = _Outputs
-
-    def compute(self) -> dict[str, Any]:
-        regions = resolve_regions(
-            dict(self.inputs.definitions),
-            mni_grid(self.inputs.voxel_mm),
-            to_mni=Chain.identity(),
-            subject=self.inputs.entities.get("sub"),
-            names=self.given("names"),
-        )
-        return {"regions": regions.save(self.path("regions.nii.gz"))}

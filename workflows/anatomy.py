@@ -54,10 +54,6 @@ class AnatomyPlan:
     def has_anatomy(self) -> bool:
         return self.main is not None or self.from_t1epi
 
-    @property
-    def has_mask(self) -> bool:
-        return self.has_anatomy and (self.mask is not None or self.strips_skull)
-
 
 def plan_anatomy(participant: Participant, study: StudyFile) -> AnatomyPlan:
     """Decide which scans are used and what is computed from them."""

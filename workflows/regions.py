@@ -1,15 +1,12 @@
 """The regions stage."""
 
-from collections.abc import Sequence
-
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline import engine as pe
 
-from laminarflow.interfaces.regions import BuildMniRegions, BuildRegions
+from laminarflow.interfaces.regions import BuildRegions
 from laminarflow.io.participants import Participant
-from laminarflow.regions.resolve import check_regions
 from laminarflow.regions.shapes import region_files
-from laminarflow.study.regions import regions_need_mni, with_parts
+from laminarflow.study.regions import regions_need_mni
 from laminarflow.study.schema import StudyFile
 
 
@@ -42,17 +39,3 @@ def init_regions_wf(participant: Participant, study: StudyFile) -> pe.Workflow:
         ]
     )
     return workflow
-
-
-def mni_regions_node(
-    study: StudyFile, voxel_mm: float, names: Sequence[str] = (), name: str = "mni_regions"
-) -> pe.Node:
-    """A node whose output ``regions`` holds regions on ``mni_grid(voxel_mm)``.
-
-    By default these are all the analysed regions, and so all must lie in MNI space.
-    """
-    definitions = with_parts(study.regions, names) if names else dict(study.regions)
-    check_regions(definitions, None)
-    files = [str(path) for path in region_files(definitions, None)]
-    step = BuildMniRegions(definitions=definitions, files=files, voxel_mm=voxel_mm, names=[*names])
-    return pe.Node(step, name=name, mem_gb=0.8 / voxel_mm**3 + 0.1)

@@ -51,18 +51,6 @@ def _read_volume(stream: Any, header: Header) -> Array:
     return volume.astype(header.dtype.newbyteorder("="), copy=False)
 
 
-def read_voxels(path: PathLike, mask: Array) -> Array:
-    """Time courses in `mask`: float32, (volumes, voxels), ordered as ``data[mask]``."""
-    header = read_header(path)
-    if mask.shape != header.grid.shape:
-        raise ValueError(f"A mask of shape {mask.shape} is not on the grid of {path}")
-    flat = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
-    courses = np.empty((header.n_volumes, flat.size), np.float32)
-    for index, volume in enumerate(iter_stored_volumes(header)):
-        courses[index] = volume.ravel(order="F")[flat]
-    return courses
-
-
 class SeriesWriter:
     """Streams volumes into a NIfTI file, which appears only when all are written.
 

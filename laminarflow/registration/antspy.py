@@ -61,12 +61,6 @@ def to_ants(image: Image) -> Any:
     )
 
 
-def from_ants(image: Any) -> Image:
-    """Convert a 3D ``ANTsImage``."""
-    lps = nib.affines.from_matvec(image.direction * image.spacing, np.array(image.origin))
-    return Image(image.numpy(), LPS @ lps)
-
-
 def register(
     fixed: Image,
     moving: Image,

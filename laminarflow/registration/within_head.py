@@ -26,6 +26,7 @@ _WORKING_VOXEL_MM = 1.5
 _FINE_VOXEL_MM = 0.8
 _SEARCH_VOXELS_MM = (3.0, 2.0)
 _STAY_PUT_MM = 0.1
+_LEAST_DISTORTION_MM = 0.3  # the fit's own error reaches this in places
 _MIN_EVIDENCE = 2.0
 _CLEARLY_FOUND = 0.75  # share in place at which no other start is tried
 _ROUGH_VOXEL_MM = 2.5  # a scale at which uncorrected distortion does not hide the right pose
@@ -144,7 +145,7 @@ def refine_on_boundary(
         fits = {a: boundary.fit_distortion(source, moved, a, spacing_mm, seed) for a in phase_axes}
         axis = max(fits, key=lambda a: fits[a].reward)
         size = float(np.percentile(fits[axis].shifts_mm, 95))
-        if fits[axis].evidence >= _MIN_EVIDENCE and size > 2 * _STAY_PUT_MM:
+        if fits[axis].evidence >= _MIN_EVIDENCE and size > _LEAST_DISTORTION_MM:
             correction, distortion_mm = fits[axis].chain.then(correction), size
             steps += (f"distortion along {'ijk'[axis]}",)
 

@@ -1,7 +1,6 @@
 """Depth profiles with their uncertainty and, behind them, the participants."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -9,17 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from laminarflow.report.style import COLORS, depth_axis, new_figure, save_figure
-from laminarflow.typing import PathLike
+from laminarflow.report.style import COLORS, depth_axis, new_figure
 
 _DODGE = 0.04
-
-
-def plot_profiles(
-    table: pd.DataFrame, path: PathLike, value_label: str, participants: pd.DataFrame | None = None
-) -> Path:
-    """Save `profile_figure` as PNG, PDF or SVG."""
-    return save_figure(profile_figure(table, value_label, participants), path)
 
 
 def profile_figure(

@@ -74,19 +74,6 @@ def one_sample_t(
     return TTest(n, mean, sem, mean - margin, mean + margin, t, _t_to_p(t, df, alternative))
 
 
-def paired_t(
-    first: ArrayLike,
-    second: ArrayLike,
-    alternative: Alternative = "two-sided",
-    confidence: float = 0.95,
-) -> TTest:
-    """Test `first` minus `second`, over the participants who have both."""
-    a, b = np.asarray(first, dtype=np.float64), np.asarray(second, dtype=np.float64)
-    if a.shape != b.shape:
-        raise ValueError(f"Paired samples need one shape, not {a.shape} and {b.shape}.")
-    return one_sample_t(a - b, 0.0, alternative, confidence)
-
-
 def _t_to_p(t: NDArray, df: NDArray, alternative: Alternative) -> NDArray:
     if alternative == "two-sided":
         return 2 * special.stdtr(df, -np.abs(t))

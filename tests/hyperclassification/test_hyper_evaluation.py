@@ -14,8 +14,7 @@ from laminarflow.analyses.hyperclassification.selection import (
     other_pairs,
 )
 from laminarflow.errors import InputError, LaminarflowWarning
-from laminarflow.io.images import read_header
-from laminarflow.io.series import read_voxels
+from laminarflow.io.series import iter_volumes
 from laminarflow.io.tables import read_table
 from support.two_brains import two_brains
 
@@ -171,7 +170,7 @@ def test_within_participant_accuracy_on_real_data(data_dir):
     bold = data_dir / "haxby-slice" / "bold.nii.gz"
     design = read_table(data_dir / "haxby-slice" / "labels.tsv")
     labels, runs = design["label"].to_numpy(str), design["run"].to_numpy()
-    values = read_voxels(bold, np.ones(read_header(bold).grid.shape, bool)).astype(float)
+    values = np.array([volume.ravel() for volume in iter_volumes(bold)], float)
     values = values[:, values.std(axis=0) > 0]
     values = np.vstack(
         [stats.zscore(signal.detrend(values[runs == r], axis=0)) for r in np.unique(runs)]

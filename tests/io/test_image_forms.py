@@ -13,7 +13,7 @@ import pytest
 from laminarflow.errors import InputError, LaminarflowWarning
 from laminarflow.io.grids import Grid, Image, resample
 from laminarflow.io.images import read_header, read_image, read_labels, read_mask, write_image
-from laminarflow.io.series import SeriesWriter, iter_volumes, read_voxels
+from laminarflow.io.series import SeriesWriter, iter_volumes
 
 VALUES = np.arange(4 * 5 * 6, dtype=np.int16).reshape(4, 5, 6)
 AFFINE = nib.affines.from_matvec(
@@ -179,7 +179,6 @@ def test_series_round_trip_agrees_with_nibabel_and_repeats_byte_for_byte(tmp_pat
     np.testing.assert_array_equal(nib.load(first).get_fdata(), series)
     assert nib.load(first).header.get_zooms()[3] == 2
     np.testing.assert_array_equal(np.stack(list(iter_volumes(first)), -1), series)
-    np.testing.assert_array_equal(read_voxels(first, VALUES % 3 == 0), series[VALUES % 3 == 0].T)
 
 
 def test_an_unfinished_series_leaves_the_earlier_file_alone(tmp_path):

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import write_image
-from laminarflow.registration.antspy import from_ants, import_ants, register, to_ants
+from laminarflow.registration.antspy import import_ants, register, to_ants
 from laminarflow.registration.itk_files import read_transform, write_affine
 
 FLIP = np.array([-1, -1, 1])
@@ -48,8 +48,8 @@ def test_conversion_places_an_image_where_ants_reads_it(blobs, tmp_path):
     theirs = import_ants().image_read(str(write_image(tmp_path / "a.nii.gz", blobs)))
     np.testing.assert_allclose(to_ants(blobs).origin, theirs.origin, atol=1e-4)
     np.testing.assert_allclose(to_ants(blobs).direction, theirs.direction, atol=1e-4)
-    assert from_ants(theirs).grid.matches(blobs.grid)
-    np.testing.assert_array_equal(from_ants(to_ants(blobs)).data, blobs.data)
+    np.testing.assert_allclose(to_ants(blobs).spacing, theirs.spacing, atol=1e-4)
+    np.testing.assert_array_equal(to_ants(blobs).numpy(), theirs.numpy())
 
 
 @pytest.mark.parametrize(

@@ -11,20 +11,18 @@ from laminarflow.io.grids import Image, resample
 from laminarflow.io.images import read_image, read_labels, write_image
 from laminarflow.io.participants import Participant, Run, Supplied
 from laminarflow.io.records import Record
-from laminarflow.io.series import iter_volumes
 from laminarflow.regions.masks import Regions
 from laminarflow.registration.apply import apply_transform
 from laminarflow.registration.chains import Chain
 from laminarflow.registration.coregistration import coregister
 from laminarflow.registration.itk_files import write_affine
-from laminarflow.registration.mni import mni_grid
+from laminarflow.registration.mni import MniResampler, mni_grid
 from laminarflow.registration.scans import Scans
 from laminarflow.simulate.dataset import SimulatedDataset
 from laminarflow.simulate.phantom import Phantom
 from laminarflow.study.loading import load_study
 from laminarflow.study.registration import RegistrationSettings
-from laminarflow.workflows.mni import init_mni_series_wf
-from laminarflow.workflows.regions import init_regions_wf, mni_regions_node
+from laminarflow.workflows.regions import init_regions_wf
 from laminarflow.workflows.registration import init_registration_wf
 
 HEADER = {"registration": {"method": "header"}}
@@ -90,19 +88,10 @@ def test_supplied_transform_places_regions_and_series(block, tmp_path):
     found = regions.grid.to_world(np.argwhere(regions["a"])).mean(axis=0)
     np.testing.assert_allclose(apply_affine(block.to_mni, found), centre, atol=0.2)
 
-    resampled = run(
-        init_mni_series_wf([{"sub": "01"}], 4, 0),
-        tmp_path,
-        series=[str(block.series)],
-        brain_mask=inputs["reference"],
-        mni_to_func=chains.mni_to_func,
-    )
-    node = mni_regions_node(study, 4)
-    node.base_dir = str(tmp_path)
-    group_regions = Regions.load(node.run().outputs.regions)
-    volume = next(iter(iter_volumes(resampled["series_to_mni"].series[0])))
-    assert group_regions.grid.matches(mni_grid(4)) and group_regions["a"].any()
-    assert np.isfinite(volume[group_regions["a"]]).all() and np.isnan(volume).mean() > 0.9
+    to_mni = MniResampler(block.reference, Chain.load(chains.mni_to_func), 4)
+    volume = to_mni(block.reference.data)
+    voxel = np.rint(mni_grid(4).to_voxels(np.array([centre]))[0]).astype(int)
+    assert np.isfinite(volume[tuple(voxel)]) and np.isnan(volume).mean() > 0.9
 
 
 def test_wrong_headers_are_flagged_when_trusted(block, tmp_path):

@@ -10,7 +10,6 @@ from laminarflow.stats.group import (
     bootstrap_interval,
     jzs_bayes_factor,
     one_sample_t,
-    paired_t,
     shapiro_p,
 )
 from laminarflow.stats.multiple import fdr
@@ -21,7 +20,7 @@ def test_t_tests_match_scipy_with_missing_participants(alternative):
     first, second = np.random.default_rng(0).normal(0.3, 1, (2, 9, 4))
     first[0, 1] = second[3, 1] = second[5, 2] = np.nan
     expected = stats.ttest_rel(first, second, nan_policy="omit", alternative=alternative)
-    result = paired_t(first, second, alternative)
+    result = one_sample_t(first - second, alternative=alternative)
     np.testing.assert_allclose([result.t, result.p], [expected.statistic, expected.pvalue])
     assert result.n.tolist() == [9, 7, 8, 9]
 
