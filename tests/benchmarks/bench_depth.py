@@ -102,6 +102,10 @@ def leakage(folder):
         report(f"  worst of {len(values)} ({over})", max(values), at_most=limit, unit="%")
 
 
+def median_of_three(command):
+    return sorted((time_process(command) for _ in range(3)), key=lambda cost: cost.seconds)[1]
+
+
 def speed(folder):
     rim = rim_from_freesurfer(DATA / "heads" / "sub-0002")
     rim = crop(rim, bounding_box(rim.data, 1))  # on the whole head's grid the peer needs 17 GB
@@ -109,7 +113,7 @@ def speed(folder):
     path = write_image(folder / "brain.nii.gz", Image(labels, affine))
     print(f"{np.count_nonzero(labels == 3):,} cortical voxels on a grid of {labels.shape}")
     solve_depth(shell(voxel=0.8).rim)  # compiles the kernels, which only a first run does
-    ours = time_process([*LAMINARFLOW, "layers", path, "-o", folder / "ours"])
+    ours = median_of_three([*LAMINARFLOW, "layers", path, "-o", folder / "ours"])
     print(f"laminarflow layers: {ours}")
     padded = np.pad(labels, [(0, 512 - size) for size in labels.shape])
     head = write_image(folder / "head.nii.gz", Image(padded, affine))
@@ -117,7 +121,7 @@ def speed(folder):
     print(f"with 100 layers, on {padded.size / labels.size:.1f} times the voxels: {larger}")
     if not PEER:
         return
-    peer = time_process([PEER, "-rim", path, "-equivol"])
+    peer = median_of_three([PEER, "-rim", path, "-equivol"])
     print(f"LN2_LAYERS -equivol: {peer}")
     report("times faster", peer.seconds / ours.seconds, at_least=4)
     report("times less processor time", peer.cpu_seconds / ours.cpu_seconds)

@@ -11,6 +11,7 @@ from laminarflow.simulate.signals import depth_signal
 from laminarflow.workflows.execution import Execution
 from laminarflow.workflows.run import make_job, make_plan, run_study
 from support.plain_demo import blank_figures
+from support.small_study import manifest
 
 QUICK = {"registration": {"method": "header"}, "preprocessing": {"realign": False}}
 # Each participant's runs, as the conditions in them.
@@ -130,3 +131,22 @@ def test_mistakes_in_the_study_file_stop_before_any_work(bids, tmp_path, name, s
     job = make_job(bids, tmp_path, study, ["02"], [bids / "derivatives" / "truth"], None)
     plan = make_plan(job, "participant", dry_run=True)
     assert not plan.tasks and message in plan.failures["sub-02"]
+
+
+@pytest.mark.slow
+def test_two_analyses_share_one_preprocessing_and_one_report(bids, tmp_path):
+    study = {
+        "study": ["profile", "depth-gppi"],
+        "registration": {"method": "header"},
+        "preprocessing": {"censor_outliers": False},
+        "depth_gppi": {"whole_brain": False},
+    }
+    run_both_levels(bids, tmp_path / "both", study, ["01", "02"])
+    run_both_levels(bids, tmp_path / "one", {"registration": study["registration"]}, ["01", "02"])
+    name = "group/profile/desc-participants_profile.tsv"
+    assert (tmp_path / "both" / name).read_text() == (tmp_path / "one" / name).read_text()
+    assert read_table(tmp_path / "both/group/depth-gppi/desc-participants_gppi.tsv")["t"].count()
+    steps = [cost["Step"] for cost in manifest(tmp_path / "both", "sub-02")["Costs"]]
+    assert (steps.count("EstimateMotion"), steps.count("ExtractDepthTables")) == (1, 2)
+    report = (tmp_path / "both/group.html").read_text()
+    assert "Results: profile" in report and "Results: depth-gppi" in report
