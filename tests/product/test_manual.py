@@ -59,7 +59,7 @@ def test_the_manual_lists_every_page_command_name_and_exception():
     assert missing("README.md", [f"(docs/{page.name})" for page in PAGES[1:]]) == []
     assert missing("docs/commands.md", [f"`laminarflow {name} " for name in COMMANDS]) == []
     assert missing("docs/python-api.md", [f"`{name}" for name in api.__all__]) == []
-    ignored = [re.findall(r"\w+", pattern)[-1] for pattern in NOT_BIDS if pattern != "*.html"]
+    ignored = [re.findall(r"[a-z]+", pattern)[-1] for pattern in NOT_BIDS if pattern != "*.html"]
     assert missing("docs/outputs.md", [f"`{name}`" for name in ignored]) == []
     assert missing("CITATION.cff", [f"version: {__version__}\n"]) == []
 
