@@ -52,12 +52,13 @@ class Queue:
         """Run `nodes` in order in one job, once the jobs `after` have succeeded."""
         folder = owner_folder(nodes[0], self._work_dir) / _BATCH_FOLDER
         folder.mkdir(parents=True, exist_ok=True)
-        nodes_file = folder / f"{nodes[0].name}-{secrets.token_hex(4)}.pklz"
+        name = min(nodes, key=lambda node: node.run_without_submitting).name
+        nodes_file = folder / f"{name}-{secrets.token_hex(4)}.pklz"
         savepkl(str(nodes_file), list(nodes))
         command = [sys.executable, "-m", "laminarflow.workflows.node_job", str(nodes_file)]
         arguments = [
             *self._resources(nodes),
-            f"--job-name={folder.parent.name}.{nodes[0].name}",
+            f"--job-name={folder.parent.name}.{name}",
             f"--chdir={folder}",
             f"--output={nodes_file.stem}.log",
         ]

@@ -70,6 +70,7 @@ conditions = ["joint", "execution", "observation"]
 contrasts = [["joint", "execution"], ["joint", "observation"]]
 sources = ["premotorCore", "integratorCore", "fastCore"]
 by_depth = true
+order = 2  # at this short repetition time, one volume holds too little of the past
 
 [granger.networks.mirror]
 active = ["execution", "observation"]
