@@ -5,6 +5,7 @@ import json
 import shlex
 import subprocess
 import time
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -33,6 +34,14 @@ def wait_until_exists(process, out, pattern):
         time.sleep(0.002)
 
 
+def worker_in(process, folder):
+    for child in psutil.Process(process.pid).children(recursive=True):
+        with suppress(psutil.NoSuchProcess):  # a child may end between the listing and the look
+            if folder in child.cwd():
+                return child
+    return None
+
+
 def assert_whole(out, expected):
     """Whatever stands under a final name is the right file, whole."""
     for path in out.glob("sub-01/**/sub-*"):
@@ -54,7 +63,8 @@ def test_kill_9_at_several_points_then_the_same_numbers(small_study, small_resul
             process.kill()
         else:
             for victim in (*reversed(workers), process):
-                victim.kill()
+                with suppress(psutil.NoSuchProcess):
+                    victim.kill()
         process.communicate(timeout=PATIENCE)  # returns once no worker holds the pipes
         assert_whole(out, expected)
         assert not (out / "logs/sub-01/manifest.json").exists()
@@ -66,11 +76,10 @@ def test_kill_9_at_several_points_then_the_same_numbers(small_study, small_resul
 def test_a_killed_worker_fails_only_its_participant(small_study, small_results, tmp_path):
     out = tmp_path / "out"
     process = start(small_study, out, "01", "02")
-    deadline, victim = time.monotonic() + PATIENCE, None
-    while victim is None:
+    deadline = time.monotonic() + PATIENCE
+    while (victim := worker_in(process, "/sub_01/")) is None:
         assert process.poll() is None and time.monotonic() < deadline
-        busy = [p for p in psutil.Process(process.pid).children(True) if "/sub_01/" in p.cwd()]
-        victim = busy[0] if busy else time.sleep(0.01)
+        time.sleep(0.01)
     victim.kill()
     status, printed = finish(process)
     assert status == 1 and "sub-01 failed: the process running" in printed
