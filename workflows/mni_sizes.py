@@ -5,7 +5,10 @@ from laminarflow.registration.mni import mni_grid
 
 _BRAIN_MM3 = 1.9e6
 _RESAMPLER_BYTES = 200  # per voxel of the MNI grid: its coordinates in both spaces, and weights
-_TRANSFORM_GB = 0.1
+TRANSFORM_GB = 0.1
+"""A displacement field at 1 mm."""
+STREAM_GB = 0.1
+"""The one block of a series that a step holds while it works through the voxels."""
 
 
 def covered_mni_voxels(participant: Participant, voxel_mm: float) -> float:
@@ -16,4 +19,4 @@ def covered_mni_voxels(participant: Participant, voxel_mm: float) -> float:
 
 def resampler_gb(voxel_mm: float) -> float:
     """What building an `MniResampler` takes."""
-    return _TRANSFORM_GB + _RESAMPLER_BYTES * mni_grid(voxel_mm).n_voxels / 2**30
+    return TRANSFORM_GB + _RESAMPLER_BYTES * mni_grid(voxel_mm).n_voxels / 2**30

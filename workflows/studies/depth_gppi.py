@@ -1,5 +1,6 @@
 """The ``depth-gppi`` study (Sharoh et al. 2019): task-dependent coupling of cortical depths."""
 
+from math import comb
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
@@ -15,6 +16,7 @@ from laminarflow.stats.contrasts import MOST_CONDITIONS_TO_PAIR
 from laminarflow.stats.design import condition_names
 from laminarflow.study.schema import StudyFile
 from laminarflow.workflows.functional_regions import region_names
+from laminarflow.workflows.mni_sizes import STREAM_GB, resampler_gb
 from laminarflow.workflows.registry import StudyGraph
 from laminarflow.workflows.studies.profile import (
     check_profile,
@@ -57,7 +59,7 @@ def init_depth_gppi_wf(participant: Participant, study: StudyFile) -> Workflow:
             fwhm_mm=settings.fwhm_mm,
             **model,
         )
-        maps = Node(fit, name="maps", mem_gb=0.4 + 1200 * _mni_gigavoxels(study))
+        maps = Node(fit, name="maps", mem_gb=_maps_gb(participant, study))
         workflow.connect([
             (inputnode, maps, [(field, field) for field in ("events", "nuisance", *for_maps)]),
             (profile, maps, [("outputnode.tables", "tables"), ("outputnode.regions", "regions")]),
@@ -125,6 +127,15 @@ def check_depth_gppi(participant: Participant, study: StudyFile) -> None:
 def _seed_region(study: StudyFile) -> str:
     settings = study.depth_gppi
     return settings.seed_region or region_names(settings.functional_regions, study)[0]
+
+
+def _maps_gb(participant: Participant, study: StudyFile) -> float:
+    """Each seed and each pair of seeds has a map per contrast and one more, as effect and as t."""
+    settings = study.depth_gppi
+    conditions = condition_names([run.events for run in participant.runs], settings.baseline)
+    n_contrasts = len(settings.contrasts) or comb(len(conditions), 2) or 1
+    n_maps = (n_contrasts + 1) * comb(len(settings.seed_depths) + 1, 2)
+    return resampler_gb(settings.voxel_mm) + STREAM_GB + 8 * n_maps * _mni_gigavoxels(study)
 
 
 def _mni_gigavoxels(study: StudyFile) -> float:

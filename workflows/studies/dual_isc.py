@@ -22,6 +22,7 @@ from laminarflow.io.participants import Participant
 from laminarflow.registration.mni import mni_grid
 from laminarflow.study.depth import DepthSettings
 from laminarflow.study.schema import StudyFile
+from laminarflow.workflows.mni_sizes import STREAM_GB, TRANSFORM_GB, resampler_gb
 from laminarflow.workflows.registry import StudyGraph
 
 _BLOCKS_GB = 0.5  # the voxel blocks in flight, whatever the size of the data
@@ -74,7 +75,7 @@ def init_dual_isc_group_wf(outputs: list[ParticipantOutputs], study: StudyFile) 
         outputs,
         ["depth_model", "regions", *["func_to_mni"] * localized],
         name="join_by_depth",
-        mem_gb=_BLOCKS_GB + 400 * slab_voxels / 2**30,
+        mem_gb=TRANSFORM_GB + 400 * slab_voxels / 2**30,
     )
     tests = Node(
         DepthIscTests(
@@ -113,7 +114,7 @@ def _localizer_nodes(outputs: list[ParticipantOutputs], study: StudyFile) -> tup
         outputs,
         ["brain_mask", "mni_to_func"],
         name="join_in_mni",
-        mem_gb=_BLOCKS_GB + 300 * mni_voxels / 2**30,
+        mem_gb=resampler_gb(settings.voxel_mm) + STREAM_GB,
     )
     shared = "voxel_mm compare_localizers min_overlap voxel_p cluster_voxels connectivity n_draws"
     localizer = Node(

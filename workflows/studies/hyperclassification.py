@@ -19,7 +19,7 @@ from laminarflow.stats.contrasts import parse_contrast
 from laminarflow.study.hyperclassification import WHOLE_BRAIN, HyperclassificationSettings
 from laminarflow.study.regions import with_parts
 from laminarflow.study.schema import StudyFile
-from laminarflow.workflows.mni_sizes import covered_mni_voxels, resampler_gb
+from laminarflow.workflows.mni_sizes import STREAM_GB, covered_mni_voxels, resampler_gb
 from laminarflow.workflows.registry import StudyGraph
 
 _SECTION = "[hyperclassification]"
@@ -70,7 +70,7 @@ def init_hyperclassification_wf(participant: Participant, study: StudyFile) -> W
                 fwhm_mm=settings.localizer_fwhm_mm,
             ),
             name="localizers",
-            mem_gb=0.1 + resampler_gb(settings.voxel_mm),
+            mem_gb=STREAM_GB + resampler_gb(settings.voxel_mm),
         )
         workflow.connect([
             (inputnode, localizers, [(field, field) for field in _RUN_FIELDS]),
