@@ -27,7 +27,8 @@ from laminarflow.interfaces.hashing import describe_inputs, input_files, with_ch
 from laminarflow.io.bids.names import entity_label
 from laminarflow.io.derivatives.checksums import digest
 from laminarflow.io.derivatives.records import Derivative, Exhibit, Record
-from laminarflow.io.files import plain
+from laminarflow.io.files import file_stamp, plain
+from laminarflow.io.spool import scratch_in
 from laminarflow.machine import peak_memory_gb, reset_peak_memory
 from laminarflow.report.tables import table_cells
 from laminarflow.typing import PathLike
@@ -144,13 +145,18 @@ class Step(SimpleInterface):
         start = time.perf_counter()
         reset_peak_memory()
         with self._explaining_failure():
-            with collect_warnings() as record.warnings, _thread_limit(self.inputs.num_threads):
+            with (
+                collect_warnings() as record.warnings,
+                _thread_limit(self.inputs.num_threads),
+                scratch_in(self._folder),
+            ):
                 outputs = self.compute()
             self._results.update({name: _as_output(value) for name, value in outputs.items()})
             record.seconds, record.peak_gb = time.perf_counter() - start, peak_memory_gb()
             record.sources = input_files(self.inputs)
             record.parameters = _parameters(self.inputs)
             record.outputs = sorted(str(p) for p in self._folder.iterdir() if _is_product(p))
+            record.stamps = {item.path: file_stamp(item.path) for item in record.derivatives}
             self._results["record"] = str(record.save(self.path(RECORD_FILE)))
         for message, severe in record.warnings.items() if self.repeats_warnings else ():
             warn(message, severe)

@@ -137,6 +137,25 @@ def copy_file(source: PathLike, path: PathLike) -> Path:
     return Path(path)
 
 
+def link_file(source: PathLike, path: PathLike) -> Path:
+    """Give a file a second name, or a copy where the file system cannot."""
+    with atomic_path(path) as partial:
+        try:
+            os.link(source, partial)
+        except OSError:
+            shutil.copyfile(source, partial)
+    return Path(path)
+
+
+def file_stamp(path: PathLike) -> list[int]:
+    """What any writing to a file changes, and a new name for it does not; empty if it is gone."""
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        return []
+    return [status.st_size, status.st_mtime_ns]
+
+
 def plain(value: Any) -> Any:
     """`value` in JSON's own types."""
     if hasattr(value, "model_dump"):

@@ -80,7 +80,7 @@ class SeriesWriter:
             )
             if self.path.suffix == ".gz":
                 # No name or time in the gzip header: equal images must give equal checksums.
-                zipped: Any = igzip.IGzipFile("", "wb", compresslevel=1, fileobj=stream, mtime=0)
+                zipped: Any = igzip.IGzipFile("", "wb", compresslevel=2, fileobj=stream, mtime=0)
                 stream = stack.enter_context(zipped)
             stream.write(self._header.binaryblock + bytes(4))
             stack.push(self._refuse_incomplete)

@@ -35,3 +35,20 @@ def test_a_missing_voxel_neither_spreads_nor_rings():
     values = Spline(data, 5).on_grid(data.shape, move(Grid(data.shape, np.eye(4)), (0.7, 0, 0)))
     assert np.argwhere(np.isnan(values[:-1])).tolist() == [[3, 4, 4]]
     np.testing.assert_allclose(values[np.isfinite(values)], 100, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, 3, 4, 5])
+def test_points_along_a_row_get_the_values_that_they_get_one_by_one(order):
+    data = np.random.default_rng(2).normal(100, 20, (600, 7, 6)).astype(np.float32)
+    matrix = move(Grid(data.shape, np.eye(4)), (0.4, 0.3, -0.2), (0.5, -0.3, 0.6))
+    points = np.argwhere(np.ones(data.shape)).astype(float, order="C")  # no two share a row
+    one_by_one = Spline(data, order).at_points(points, matrix).reshape(data.shape)
+    assert np.isfinite(one_by_one).mean() > 0.5
+    np.testing.assert_allclose(Spline(data, order).on_grid(data.shape, matrix), one_by_one, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (9, 2, 1), (3, 5, 2)])
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_the_spline_passes_through_the_samples_of_a_thin_volume(shape, order):
+    data = DATA[: shape[0], : shape[1], : shape[2]]
+    np.testing.assert_allclose(Spline(data, order).on_grid(shape, np.eye(4)), data, atol=1e-3)

@@ -88,7 +88,7 @@ def run_workflow(
     workflow = deepcopy(workflow)
     clear_failures(folder / workflow.name)
     keep_outputs(workflow)
-    assign_resources(workflow, execution.processors)
+    assign_resources(workflow, execution.processors, execution.plugin == "MultiProc")
     try:
         graph = execute(workflow, folder, execution)
     except NodesFailed as error:

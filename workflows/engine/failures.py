@@ -1,11 +1,14 @@
-"""Why a node failed, kept in its folder so that every plugin reports it alike."""
+"""Nodes that failed or whose files were spoiled, as their folders show under every plugin."""
 
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from nipype import Node
 
-from laminarflow.interfaces.base import FAILURE_FILE
+from laminarflow.interfaces.base import FAILURE_FILE, RECORD_FILE
+from laminarflow.io.derivatives.records import Record
+from laminarflow.io.files import file_stamp
 
 
 def leave_failure(node: Node, reason: str = "", traceback: str = "") -> str:
@@ -30,3 +33,16 @@ def read_failures(folder: Path) -> list[str]:
 def clear_failures(folder: Path) -> None:
     for path in folder.rglob(FAILURE_FILE):
         path.unlink()
+
+
+def discard_altered(folder: Path) -> None:
+    """Make the steps under `folder` run again whose derivatives changed after they ended.
+
+    A published series is the step's own file under a second name, so an edit reaches both.
+    """
+    for path in list(folder.rglob(RECORD_FILE)):
+        if any(file_stamp(file) != stamp for file, stamp in Record.load(path).stamps.items()):
+            shutil.rmtree(path.parent)
+            if path.parents[1].name == "mapflow":
+                for mark_of_completion in path.parents[2].glob("_0x*.json"):
+                    mark_of_completion.unlink()

@@ -32,8 +32,11 @@ def brain_share(grid: Grid) -> float:
     return min(1.0, grid.n_voxels * float(grid.voxel_size.prod()) / _BRAIN_BOX_MM3)
 
 
-def assign_resources(workflow: Workflow, threads: int) -> None:
-    """Give threaded steps up to `threads`, and keep trivial ones out of the queue."""
+def assign_resources(workflow: Workflow, threads: int, is_shared: bool = False) -> None:
+    """Give threaded steps up to `threads`, and keep trivial ones out of the queue.
+
+    If all nodes share those threads, a step's runs divide them, which leaves none waiting.
+    """
     for _, node in walk(workflow):
         if isinstance(node.interface, IdentityInterface | Merge | Select | Split):
             # They only pass names on, which is cheaper to redo than to hash by content.
@@ -42,10 +45,16 @@ def assign_resources(workflow: Workflow, threads: int) -> None:
             continue
         node.run_without_submitting |= getattr(node.interface, "trivial", False)
         if getattr(node.interface, "threaded", False):
-            node.n_procs = min(threads, _MOST_USEFUL_THREADS)
+            share = threads // _n_copies(node) if is_shared else threads
+            node.n_procs = min(max(share, 1), _MOST_USEFUL_THREADS)
         if not hasattr(node, "arrays_gb"):
             node.arrays_gb = _TABLES_GB if _has_no_estimate(node) else node.mem_gb
             set_memory(node, node.arrays_gb + INTERPRETER_GB)
+
+
+def _n_copies(node: Node) -> int:
+    values = (getattr(node.inputs, name) for name in getattr(node, "iterfield", ()))
+    return max((len(x) for x in values if isinstance(x, list) and x), default=1)
 
 
 def _has_no_estimate(node: Node) -> bool:

@@ -23,7 +23,7 @@ from laminarflow.workflows.engine.execution import (
     execute,
     sharing_checksums,
 )
-from laminarflow.workflows.engine.failures import clear_failures, read_failures
+from laminarflow.workflows.engine.failures import clear_failures, discard_altered, read_failures
 from laminarflow.workflows.engine.graphs import walk
 from laminarflow.workflows.engine.job import Job, PlannedGraph
 from laminarflow.workflows.engine.planning import Plan, plan_group, plan_participants
@@ -199,10 +199,12 @@ def _run_tasks(
 ) -> None:
     workflow = Workflow("laminarflow")
     workflow.add_nodes([task.finished_workflow() for task in tasks])
-    side_by_side = 1 if execution.is_cluster or execution.plugin == "Linear" else len(tasks)
-    assign_resources(workflow, max(1, execution.processors // side_by_side))
+    is_shared = execution.plugin == "MultiProc"
+    side_by_side = len(tasks) if is_shared else 1
+    assign_resources(workflow, max(1, execution.processors // side_by_side), is_shared)
     for task in tasks:
         clear_failures(task.folder)
+        discard_altered(task.folder)
     follower = _Follower(tasks, workflow, progress, clean_work)
     error = ""
     try:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -17,6 +17,7 @@ from laminarflow.errors import InputError, did_you_mean, warn
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.headers import describe, read_header
 from laminarflow.io.images import ImageLike, volumes_of
+from laminarflow.io.spool import Spool
 from laminarflow.io.tables import depth_column
 from laminarflow.typing import Array
 
@@ -133,21 +134,19 @@ class DepthSampler:
         """Sample one map or series; ``name`` stands for it in messages."""
         self._check_grid(series, name)
         source = f"{name}: " if name else ""  # the file itself may be one of the cache's
-        # Most series show in their first volume which voxels count, and are then read once only.
-        low = high = usable = np.empty(0)
-        signals: list[Array] = []
-        for values in self._values(series):
-            if not signals:
-                low, high, usable = values.copy(), values.copy(), np.isfinite(values)
-                weights = self._weights(usable)
-            np.minimum(low, values, out=low)
-            np.maximum(high, values, out=high)
-            signals.append(_signals(weights, values))
-        missing = ~(np.isfinite(low) & np.isfinite(high))
-        constant = _constant(low, high, missing, source) if len(signals) > 1 else missing & False
-        if not np.array_equal(usable, ~missing & ~constant):
+        with Spool() as spool:
+            # Which voxels count is known only once all volumes are seen.
+            cortex = (x.ravel(order="F").take(self.model.voxels) for x in volumes_of(series))
+            stream = spool.recording(cortex)
+            low = next(stream).copy()
+            high = low.copy()
+            for values in stream:
+                np.minimum(low, values, out=low)
+                np.maximum(high, values, out=high)
+            missing = ~(np.isfinite(low) & np.isfinite(high))
+            constant = _constant(low, high, missing, source) if len(spool) > 1 else missing & False
             weights = self._weights(~missing & ~constant)
-            signals = [_signals(weights, values) for values in self._values(series)]
+            signals = [_signals(weights, values.astype(np.float64)) for values in spool]
         counts = pd.DataFrame([self._count(*item, missing, constant) for item in weights.items()])
         for count in counts.to_dict("records"):
             self._warn_of_doubts(source, count["region"], count)
@@ -170,10 +169,6 @@ class DepthSampler:
         if not grid.matches(self.model.grid):
             cause = "it is not on the grid that the depth model was made for"
             raise InputError(name or own_name, cause, "Make the depth model for this image's grid")
-
-    def _values(self, series: ImageLike) -> Iterator[Array]:
-        for volume in volumes_of(series):
-            yield volume.ravel(order="F")[self.model.voxels].astype(np.float64)
 
     def _weights(self, usable: Array) -> dict[str, Weights]:
         for name, rows in self._rows.items():
@@ -248,8 +243,7 @@ class DepthSampler:
 
 
 def _signals(weights: dict[str, Weights], values: Array) -> Array:
-    with np.errstate(invalid="ignore"):  # an infinite voxel is dropped on the second reading
-        return np.concatenate([region.apply(values) for region in weights.values()])
+    return np.concatenate([region.apply(values) for region in weights.values()])
 
 
 def _constant(low: Array, high: Array, missing: Array, source: str) -> Array:

@@ -1,16 +1,18 @@
 """What a preprocessed series says about its own noise: temporal SNR, mean signals and outliers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numba import njit
 from scipy import ndimage, stats
 
 from laminarflow.errors import InputError
 from laminarflow.functional.motion.landmarks import MAD_TO_SIGMA
 from laminarflow.functional.series.frames import Frames
 from laminarflow.io.grids import Image
+from laminarflow.io.spool import Spool
 from laminarflow.typing import Array
 
 SAMPLE_VOXELS, TISSUE_SAMPLE_VOXELS = 20_000, 10_000
@@ -67,27 +69,27 @@ def measure_signals(
     masks: Mapping[str, Array],
     to_sample: Mapping[str, Array] | None = None,
 ) -> RunSignals:
-    """Stream a series twice: for the voxels that can be used, then for their signals."""
+    """Go through a series twice: for the voxels that can be used, then for their signals."""
     if len(frames) < FEWEST_VOLUMES:
         cause = f"has {len(frames)} volumes, too few to tell signal from noise"
         raise InputError(frames.path, cause, "Leave this run out in the study file")
     voxels = np.flatnonzero(brain.ravel(order="F"))
-    mean, deviation = _mean_and_deviation(frames, voxels)
-    usable = deviation > 1e-7 * np.abs(mean)
-    if not usable.any():
-        cause = "has no brain voxel that varies and stays inside the slab"
-        raise InputError(frames.path, cause, "Check its motion, or leave this run out")
-    voxels = voxels[usable]
+    with Spool() as spool:
+        values = spool.recording(volume.ravel(order="F").take(voxels) for volume in frames)
+        mean, deviation = _mean_and_deviation(values, len(frames), len(voxels))
+        usable = deviation > 1e-7 * np.abs(mean)
+        if not usable.any():
+            cause = "has no brain voxel that varies and stays inside the slab"
+            raise InputError(frames.path, cause, "Check its motion, or leave this run out")
+        members, tissues = (
+            {name: mask.ravel(order="F")[voxels] & usable for name, mask in named.items()}
+            for named in ({"global_signal": brain, **masks}, to_sample or {})
+        )
+        sampled = _spread(usable, SAMPLE_VOXELS)
+        picks = [sampled, *(_spread(own, TISSUE_SAMPLE_VOXELS) for own in tissues.values())]
+        table, (sample, *others) = _time_courses(spool, len(frames), members, picks)
     tsnr = np.full(brain.size, np.nan, np.float32)
-    tsnr[voxels] = (mean / np.where(usable, deviation, 1))[usable]
-
-    members, tissues = (
-        {name: np.flatnonzero(mask.ravel(order="F")[voxels]) for name, mask in named.items()}
-        for named in ({"global_signal": brain, **masks}, to_sample or {})
-    )
-    sampled = _spread(members["global_signal"], SAMPLE_VOXELS)
-    picks = [sampled, *(_spread(own, TISSUE_SAMPLE_VOXELS) for own in tissues.values())]
-    table, (sample, *others) = _time_courses(frames, voxels, members, picks)
+    tsnr[voxels[usable]] = mean[usable] / deviation[usable]
     table["std_dvars"] = table["dvars"] / _stationary_dvars(sample)
     table["dvars"] *= 1000 / (abs(np.median(mean[usable])) or np.nan)  # fMRIPrep's scale
     return RunSignals(
@@ -96,7 +98,7 @@ def measure_signals(
         sample,
         np.column_stack(np.unravel_index(voxels[sampled], brain.shape, order="F")),
         float(np.isnan(mean).mean()),
-        {x: TissueSample(own, len(tissues[x])) for x, own in zip(tissues, others, strict=True)},
+        {x: TissueSample(y, int(tissues[x].sum())) for x, y in zip(tissues, others, strict=True)},
     )
 
 
@@ -142,39 +144,59 @@ def polynomial_basis(n_volumes: int, degree: int) -> Array:
     return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), degree))[0]
 
 
-def _spread(numbers: Array, most: int) -> Array:
+def _spread(mask: Array, most: int) -> Array:
+    numbers = np.flatnonzero(mask)
     return numbers[np.linspace(0, len(numbers) - 1, min(len(numbers), most)).astype(int)]
 
 
-def _values(frames: Frames, voxels: Array) -> Iterator[Array]:
-    return (volume.ravel(order="F")[voxels] for volume in frames)
-
-
-def _mean_and_deviation(frames: Frames, voxels: Array) -> tuple[Array, Array]:
-    trends = polynomial_basis(len(frames), 2)
-    projections, squares = np.zeros((3, len(voxels))), np.zeros(len(voxels))
+def _mean_and_deviation(
+    series: Iterable[Array], n_volumes: int, n_voxels: int
+) -> tuple[Array, Array]:
+    trends = np.ascontiguousarray(polynomial_basis(n_volumes, 2))
+    sums = np.zeros((4, n_voxels))
+    for trend, values in zip(trends, series, strict=True):
+        _accumulate(values, trend, sums)
     with np.errstate(invalid="ignore"):
-        for trend, values in zip(trends, _values(frames, voxels), strict=True):
-            values = values.astype(np.float64)
-            squares += values * values
-            for projection, weight in zip(projections, trend, strict=True):
-                projection += weight * values
-        variance = np.maximum(squares - (projections**2).sum(axis=0), 0) / (len(frames) - 3)
-    return projections[0] * trends[0, 0], np.sqrt(variance)
+        variance = np.maximum(sums[3] - (sums[:3] ** 2).sum(axis=0), 0) / (n_volumes - 3)
+    return sums[0] * trends[0, 0], np.sqrt(variance)
+
+
+@njit(cache=True, nogil=True)
+def _accumulate(values: Array, trend: Array, sums: Array) -> None:
+    """Add one volume to each voxel's projections on three trends, and to its sum of squares."""
+    level, slope, bend = trend
+    for n in range(len(values)):
+        value = np.float64(values[n])
+        sums[0, n] += level * value
+        sums[1, n] += slope * value
+        sums[2, n] += bend * value
+        sums[3, n] += value * value
 
 
 def _time_courses(
-    frames: Frames, voxels: Array, members: Mapping[str, Array], picks: list[Array]
+    series: Iterable[Array], n_volumes: int, members: Mapping[str, Array], picks: list[Array]
 ) -> tuple[pd.DataFrame, list[Array]]:
-    samples = [np.empty((len(frames), len(pick)), np.float32) for pick in picks]
-    rows, previous = [], np.full(len(voxels), np.nan, np.float32)
-    for index, values in enumerate(_values(frames, voxels)):
+    samples = [np.empty((n_volumes, len(pick)), np.float32) for pick in picks]
+    usable = members["global_signal"]
+    rows, previous = [], np.full(len(usable), np.nan, np.float32)
+    for index, values in enumerate(series):
         for sample, pick in zip(samples, picks, strict=True):
             sample[index] = values[pick]
-        means = [values[i].mean(dtype=np.float64) if len(i) else np.nan for i in members.values()]
-        rows.append([*means, np.sqrt(np.mean((values - previous) ** 2, dtype=np.float64))])
+        with np.errstate(invalid="ignore"):
+            dvars = np.sqrt(_mean_within(np.square(values - previous), usable))
+        rows.append([*(_mean_within(values, mask) for mask in members.values()), dvars])
         previous = values
     return pd.DataFrame(rows, columns=[*members, "dvars"]), samples
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"}, error_model="numpy")
+def _mean_within(values: Array, mask: Array) -> float:
+    total, count = 0.0, 0
+    for n in range(len(values)):
+        value = np.float64(values[n])
+        total += value if mask[n] else 0.0
+        count += mask[n]
+    return total / count
 
 
 def _stationary_dvars(sample: Array) -> float:

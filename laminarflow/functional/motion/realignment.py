@@ -5,6 +5,7 @@ runs are worked on in parallel.
 """
 
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from laminarflow.functional.vaso.runs import lone_series_timing
 from laminarflow.io.files import write_json
 from laminarflow.io.grids import Grid, Image
 from laminarflow.io.images import ImageLike, as_files, read_header, read_mask, write_image
+from laminarflow.io.spool import scratch_in
 from laminarflow.io.tables import write_table
 from laminarflow.typing import Array, PathLike
 
@@ -76,16 +78,18 @@ def realign(
     outputs = [Path(out_dir, f"{prefix}bold.nii.gz") for prefix in prefixes]
     sources = [_source(path, slice_timing, outputs) for path in paths]
     region = None if mask is None else read_mask(mask)
-    timings, motions = zip(*(estimate_run(x, drop_volumes, region) for x in sources), strict=True)
-    linked, grid = link_to_reference(motions, volume=reference)
     means, written = [], []
-    for source, timing, moves, path, prefix in zip(
-        sources, timings, linked, outputs, prefixes, strict=True
-    ):
-        mean, table = resample_run(source, timing, moves, grid, path, order=order, fill=fill)
-        _record_clock(source, timing, Path(out_dir, f"{prefix}bold.json"), drop_volumes)
-        means.append(mean)
-        written += [path, write_table(Path(out_dir, f"{prefix}motion.tsv"), table)]
+    with scratch_in(out_dir), ExitStack() as stack:
+        runs = [stack.enter_context(source.unpacked()) for source in sources]
+        timings, motions = zip(*(estimate_run(x, drop_volumes, region) for x in runs), strict=True)
+        linked, grid = link_to_reference(motions, volume=reference)
+        for run, timing, moves, path, prefix in zip(
+            runs, timings, linked, outputs, prefixes, strict=True
+        ):
+            mean, table = resample_run(run, timing, moves, grid, path, order=order, fill=fill)
+            _record_clock(run, timing, Path(out_dir, f"{prefix}bold.json"), drop_volumes)
+            means.append(mean)
+            written += [path, write_table(Path(out_dir, f"{prefix}motion.tsv"), table)]
     return [*written, write_image(Path(out_dir, "mean.nii.gz"), average_runs(means))]
 
 
@@ -93,9 +97,10 @@ def estimate_run(
     source: RunSource, drop_volumes: int | str, mask: Image | None = None
 ) -> tuple[Timing, RunMotion]:
     """Choose the volumes to keep, and find the head's position in each."""
-    timing = source.timing(drop_volumes)
-    frames = source.frames(timing)
-    return timing, no_motion(frames) if source.is_aligned else estimate_motion(frames, mask)
+    with nullcontext(source) if source.is_aligned else source.unpacked() as series:
+        timing = series.timing(drop_volumes)
+        frames = series.frames(timing)
+        return timing, no_motion(frames) if source.is_aligned else estimate_motion(frames, mask)
 
 
 def link_to_reference(

@@ -83,7 +83,11 @@ def estimate_motion(frames: Frames, mask: Image | None = None) -> RunMotion:
             f"{frames.path.name} has fewer than {FEWEST_SLICES} slices, so only motion within "
             "their plane is corrected."
         )
-    template, brain, starts = _build_template(frames, mask)
+    with frames.unpacked() as volumes:
+        return _align_run(volumes, *_build_template(volumes, mask))
+
+
+def _align_run(frames: Frames, template: Image, brain: Array, starts: list[Array]) -> RunMotion:
     aligner = Aligner(template, brain)
     fits = map_volumes(
         lambda volume: aligner.align(Image(volume, frames.grid.affine), starts), frames, frames.grid

@@ -16,7 +16,15 @@ def head_levels(volumes: Iterable[NDArray], head: NDArray | None = None) -> NDAr
     stream = iter(volumes)
     first = next(stream)
     head = bright_voxels(first) if head is None else head
-    return np.array([np.nan_to_num(volume[head]).mean() for volume in chain([first], stream)])
+    voxels = np.flatnonzero(head.ravel(order="F"))
+    return np.array([finite_mean(x.ravel(order="F").take(voxels)) for x in chain([first], stream)])
+
+
+def finite_mean(values: NDArray) -> float:
+    """The mean, with 0 for each value that is not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = values.mean()
+    return mean if np.isfinite(mean) else np.where(np.isfinite(values), values, 0).mean()
 
 
 def bright_voxels(volume: NDArray) -> NDArray:

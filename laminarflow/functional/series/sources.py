@@ -1,6 +1,8 @@
 """Where a run's volumes come from, raw or preprocessed elsewhere, and on which clock."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,10 +54,17 @@ class RunSource:
     slice_timing: SliceTiming | None = None
     echoes: tuple[tuple[float, Path], ...] = ()
     n_early_confounds: int = 0
+    spooled: Frames | None = None
+
+    @contextmanager
+    def unpacked(self) -> Iterator["RunSource"]:
+        """The same source, whose series is decompressed once however often the block reads it."""
+        with self._whole().unpacked() as frames:
+            yield replace(self, spooled=frames)
 
     def timing(self, drop_volumes: int | str) -> Timing:
         """The clock without `drop_volumes` raw volumes, or "auto", and without trailing noise."""
-        frames = Frames.of(self.path)
+        frames = self._whole()
         n_noise = count_noise(head_levels(frames))
         frames = frames.select(range(len(frames) - n_noise))
         if drop_volumes == "auto":
@@ -67,10 +76,13 @@ class RunSource:
         return Timing(self.tr, n_kept, start, n_dropped, middle, n_noise)
 
     def frames(self, timing: Timing) -> Frames:
-        return Frames.of(self.path, self._kept(timing))
+        return self._whole().select(self._kept(timing))
 
     def echo_frames(self, timing: Timing) -> dict[float, Frames]:
         return {time: Frames.of(path, self._kept(timing)) for time, path in self.echoes}
+
+    def _whole(self) -> Frames:
+        return self.spooled or Frames.of(self.path)
 
     def _kept(self, timing: Timing) -> range:
         first = timing.n_dropped - self.n_missing

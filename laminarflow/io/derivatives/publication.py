@@ -22,7 +22,14 @@ from laminarflow.io.derivatives.outputs import (
     read_manifest,
 )
 from laminarflow.io.derivatives.records import Derivative, Record
-from laminarflow.io.files import PARTIAL_PREFIX, copy_file, read_json, write_json, write_text
+from laminarflow.io.files import (
+    PARTIAL_PREFIX,
+    copy_file,
+    link_file,
+    read_json,
+    write_json,
+    write_text,
+)
 
 SUPERSEDED = "superseded"
 _SUFFIXES_NOT_IN_BIDS = (
@@ -54,6 +61,11 @@ def prepare_output_folder(out_dir: Path, bids_dir: Path) -> None:
     if not any(out_dir.glob("README*")):  # the user may have written in it
         write_text(out_dir / "README", README)
     write_text(out_dir / ".bidsignore", "\n".join(NOT_BIDS) + "\n")
+
+
+def _is_series(derivative: Derivative) -> bool:
+    """A series is too large to store twice, so it shares its bytes with the step's own file."""
+    return derivative.suffix in ("bold", "cbv") and derivative.path.endswith(".nii.gz")
 
 
 @dataclass
@@ -132,14 +144,16 @@ class Publication:
             if target.suffix == ".json":
                 content = read_json(derivative.path)
                 write_json(target, {**sidecar, **content} if isinstance(content, dict) else content)
+                known = None
             else:
-                if not target.is_file() or checksum(target) != checksum(derivative.path):
-                    copy_file(derivative.path, target)
+                known = checksum(derivative.path)
+                if not target.is_file() or checksum(target) != known:
+                    (link_file if _is_series(derivative) else copy_file)(derivative.path, target)
                 beside = target.with_name(f"{target.name.partition('.')[0]}.json")
                 if beside not in self._targets:
                     fields = default_fields(derivative.suffix, derivative.entities)
                     self.add(write_json(beside, fields | sidecar), scope)
-            self.add(target, scope, derivative.role, derivative.entities)
+            self.add(target, scope, derivative.role, derivative.entities, known)
 
     def write_figures(self) -> None:
         """Each figure of the report as a file of its own: PNG, and PDF where there is one."""
@@ -162,12 +176,13 @@ class Publication:
         scope: str = SHARED,
         role: str | None = None,
         entities: Mapping[str, str] | None = None,
+        known_checksum: str | None = None,
     ) -> None:
         """List a written file in the manifest."""
         self.files.append(
             {
                 "Path": path.relative_to(self.out_dir).as_posix(),
-                "SHA256": checksum(path),
+                "SHA256": known_checksum or checksum(path),
                 "Scope": scope,
                 "Role": role,
                 "Entities": entities or {},

@@ -49,6 +49,8 @@ class Record:
     started: str = ""
     seconds: float = 0.0
     peak_gb: float | None = None
+    stamps: dict[str, list[int]] = field(default_factory=dict)
+    """Each derivative's `file_stamp` when the step ended."""
 
     def save(self, path: PathLike) -> Path:
         return write_json(path, asdict(self))

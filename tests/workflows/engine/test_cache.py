@@ -124,3 +124,19 @@ def test_results_are_restored_and_hand_edits_kept_without_a_cache(study):
     assert numbers(study.out, "sub-01") == published
     assert (study.out / table).read_text() != "my edit"
     assert (study.out / "superseded" / table).read_text() == "my edit"
+
+
+def test_a_series_is_stored_once_and_an_edit_to_it_does_not_spoil_the_cache(study):
+    study.rerun()
+    published = numbers(study.out, "sub-01")
+    files = manifest(study.out, "sub-01")["Files"]
+    series = study.out / next(f["Path"] for f in files if f["Role"] == "series")
+    assert any(series.samefile(path) for path in (study.out / "work").rglob("bold.nii.gz"))
+
+    original, image = series.read_bytes(), nib.load(series)
+    nib.Nifti1Image(image.get_fdata()[..., ::-1], image.affine, image.header).to_filename(series)
+    edited = series.read_bytes()
+    study.rerun()
+    assert series.read_bytes() == original
+    assert numbers(study.out, "sub-01") == published
+    assert (study.out / "superseded" / series.relative_to(study.out)).read_bytes() == edited
