@@ -1,6 +1,8 @@
 """Entry point: chooses the command, and turns failures into messages."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -74,6 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_program = argv is None
     if is_program:  # NumPy is not loaded yet, so it starts no threads
         os.environ.update(dict.fromkeys(_THREAD_LIMITS.split(), "1"))
+        _tune_interpreter()
     words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     is_app = len({"participant", "group"} & set(words[2:3])) == 1 and os.path.isdir(words[0])
     command = words.pop(0) if words[0] in COMMANDS and not is_app else None
@@ -101,6 +104,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail("out of memory. Crop the input, or use a larger machine.", EXIT_FAILED)
         except KeyboardInterrupt:
             return _fail("interrupted. Run the same command again to go on.", EXIT_INTERRUPTED)
+
+
+def _tune_interpreter() -> None:
+    # Searching the libraries' objects for garbage would take a quarter of starting and ending.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Between two calls, a thread that compresses would wait 5 ms for one that draws.
+    sys.setswitchinterval(2e-4)
 
 
 def _is_mistyped_command(words: list[str]) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from laminarflow.depth.solver.instructions import blend_rows
 from laminarflow.depth.solver.ribbon import OPEN, Ribbon
 from laminarflow.depth.solver.threads import run_split
 
@@ -136,13 +137,8 @@ def _diffuse(
     values: NDArray,
     out: NDArray,
 ) -> None:
-    # Unsigned indices spare the checks for negative ones.
-    for f in range(np.uint32(start), np.uint32(stop)):
-        a, b = np.uint32(mesh[f, 0]), np.uint32(mesh[f, 1])
-        c, d = np.uint32(mesh[f, 2]), np.uint32(mesh[f, 3])
-        for k in range(3):
-            around = values[a, k] + values[b, k] + values[c, k] + values[d, k]
-            out[f, k] = values[f, k] + step * (around - np.float32(4) * values[f, k])
+    for f in range(np.uint32(start), np.uint32(stop)):  # unsigned indices need no check of sign
+        blend_rows(values, (f, mesh[f, 0], mesh[f, 1], mesh[f, 2], mesh[f, 3]), step, out)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -162,27 +158,30 @@ def _measure_misfit(
     The true surface passes between the two centres, which pins it down the more tightly the more
     obliquely it cuts their line.
     """
-    for f in range(start, stop):
-        w = np.int64(direction[f]) // 2
-        u, v = (w + 1) % 3, (w + 2) % 3
-        sign = 2.0 * (direction[f] % 2) - 1.0
-        a, b, c, d = mesh[f, 0], mesh[f, 1], mesh[f, 2], mesh[f, 3]
-        # Two tangents; where there is no neighbour either way, the surface runs along the axis.
-        su = points[b, u] - points[a, u] if a != b else 1.0
-        sv, sw = points[b, v] - points[a, v], points[b, w] - points[a, w]
-        tv = points[d, v] - points[c, v] if c != d else 1.0
-        tu, tw = points[d, u] - points[c, u], points[d, w] - points[c, w]
-        nu, nv, nw = sv * tw - sw * tv, sw * tu - su * tw, su * tv - sv * tu
-        length = np.sqrt(nu * nu + nv * nv + nw * nw)
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+
+    def tangent(behind: int, ahead: int, axis: int) -> tuple[float, float, float]:
+        """Where there is no neighbour either way, the surface runs along the axis."""
+        if behind == ahead:
+            return np.float32(axis == 0), np.float32(axis == 1), np.float32(axis == 2)
+        a, b = np.uint32(behind), np.uint32(ahead)
+        return points[b, 0] - points[a, 0], points[b, 1] - points[a, 1], points[b, 2] - points[a, 2]
+
+    for f in range(np.uint32(start), np.uint32(stop)):
+        w = np.uint32(direction[f] >> 1)
+        sx, sy, sz = tangent(mesh[f, 0], mesh[f, 1], (w + 1) % 3)
+        tx, ty, tz = tangent(mesh[f, 2], mesh[f, 3], (w + 2) % 3)
+        x, y, z = sy * tz - sz * ty, sz * tx - sx * tz, sx * ty - sy * tx
+        length = np.sqrt(x * x + y * y + z * z)
         if length < 1e-3:  # smoothing has shrunk a speck to a point
-            nu, nv, nw, length = 0.0, 0.0, 1.0, 1.0
-        scale = sign / length
-        normal[f, u], normal[f, v], normal[f, w] = nu * scale, nv * scale, nw * scale
-        distance = 0.0
+            x, y, z, length = np.float32(w == 0), np.float32(w == 1), np.float32(w == 2), one
+        scale = np.float32(2 * (direction[f] & 1) - 1) / length
+        normal[f, 0], normal[f, 1], normal[f, 2] = x * scale, y * scale, z * scale
+        distance = zero
         for axis in range(3):
             distance += (centres[f, axis] - points[f, axis]) * normal[f, axis]
-        weight = 1 / (normal[f, w] ** 2 + MISFIT_FLOOR)
-        overshoot = max(abs(distance) - abs(normal[f, w]) / 2, 0.0)
+        weight = one / (normal[f, w] * normal[f, w] + np.float32(MISFIT_FLOOR))
+        overshoot = max(abs(distance) - half * abs(normal[f, w]), zero)
         misfit[f, 0], misfit[f, 1], misfit[f, 2] = distance * weight, overshoot * weight, weight
 
 

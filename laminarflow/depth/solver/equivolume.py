@@ -88,10 +88,11 @@ def _slab_ends(ribbon: Ribbon) -> tuple[NDArray, NDArray]:
     columns at any angle, and sealing it would bend them along the cut.
     """
     on_faces = []
+    open_voxels, open_directions = np.divmod(np.flatnonzero(ribbon.links == OPEN), 6)
     for d in range(6):
-        places = ribbon.voxels[:, d // 2]
-        outermost = np.flatnonzero(places == (places.max() if d % 2 else places.min()))
-        on_faces.append(outermost[ribbon.links[outermost, d] == OPEN])
+        own, places = open_voxels[open_directions == d], ribbon.voxels[:, d // 2]
+        outermost = (places.max() if d % 2 else places.min()) if len(own) else 0
+        on_faces.append(own[places[own] == outermost])
     on_faces = [own if len(on_faces[d ^ 1]) else own[:0] for d, own in enumerate(on_faces)]
     ends = np.unique(np.concatenate(on_faces))
     return ends, np.column_stack([np.isin(ends, own) for own in on_faces])

@@ -91,14 +91,17 @@ class CorticalDepth:
     def fullest_slice(self, upsample: int = 1) -> tuple[Image, Image]:
         """Depth and thickness on the slice with the most cortex, across its thinnest extent."""
         box, inside, depth, thickness = self._drawn(upsample)
-        extents = np.ptp(self.ribbon.voxels, axis=0) * self.ribbon.spacing
-        axis = int(np.argmin(extents))
-        slices = np.flatnonzero(inside) // inside.strides[axis] % inside.shape[axis]
-        index = int(np.argmax(np.bincount(slices, depth > 0)))
+        spans = [part.stop - part.start - 1 for part in bounding_box(inside)]
+        axis = int(np.argmin(spans * self.ribbon.spacing))
+        if upsample == 1:
+            slices = self.ribbon.voxels[:, axis]
+        else:
+            slices = np.flatnonzero(inside) // inside.strides[axis] % inside.shape[axis]
+        index = int(np.argmax(np.bincount(slices[depth > 0])))
         at = tuple(slice(index, index + 1) if k == axis else slice(0, None) for k in range(3))
-        cortex = crop_to_box(Image(inside, box.affine), at)
+        cortex, shown = crop_to_box(Image(inside, box.affine), at), slices == index
         planes = np.zeros((2, *cortex.data.shape), np.float32)
-        planes[:, cortex.data] = depth[slices == index], thickness[slices == index]
+        planes[:, cortex.data] = depth[shown], thickness[shown]
         return Image(planes[0], cortex.affine), Image(planes[1], cortex.affine)
 
     @cached_property

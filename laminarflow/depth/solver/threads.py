@@ -5,9 +5,10 @@ unlike jobs run side by side. Numba's own setting (``NUMBA_NUM_THREADS``) says h
 are; the results never depend on it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
@@ -26,14 +27,20 @@ def thread_count() -> int:
 
 def run_together(*jobs: Callable[[], Result]) -> list[Result]:
     """Run independent jobs side by side and return their results in order."""
-    if len(jobs) == 1 or thread_count() == 1:
-        return [job() for job in jobs]
-    with ThreadPoolExecutor(thread_count()) as pool:
-        return [future.result() for future in [pool.submit(job) for job in jobs]]
+    return _run_on(thread_count(), jobs)
 
 
 def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any) -> None:
     """Call ``kernel(start, stop, *arguments)`` on shares of ``range(n_items)``."""
-    shares = max(1, min(thread_count(), n_items // SMALLEST_SHARE))
+    most = n_items // SMALLEST_SHARE
+    shares = min(thread_count(), most) if most > 1 else 1
     cuts = [n_items * share // shares for share in range(shares + 1)]
-    run_together(*(partial(kernel, cuts[k], cuts[k + 1], *arguments) for k in range(shares)))
+    _run_on(shares, [partial(kernel, *ends, *arguments) for ends in pairwise(cuts)])
+
+
+def _run_on(n_threads: int, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    if n_threads == 1:
+        return [job() for job in jobs]
+    with ThreadPoolExecutor(n_threads - 1) as pool:
+        others = [pool.submit(job) for job in jobs[1:]]
+        return [jobs[0](), *(future.result() for future in others)]

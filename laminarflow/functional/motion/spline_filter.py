@@ -1,10 +1,10 @@
 """From samples to B-spline coefficients, by the recursive filters of Unser et al. (1993)."""
 
 from functools import lru_cache
+from math import comb, factorial
 
 import numpy as np
 from numba import njit
-from scipy.interpolate import BSpline
 
 from laminarflow.typing import Array
 
@@ -23,8 +23,8 @@ def spline_coefficients(data: Array, order: int) -> Array:
 
 def basis(order: int, x: Array) -> Array:
     """The centred B-spline at `x`."""
-    knots = np.arange(order + 2) - (order + 1) / 2
-    return np.nan_to_num(BSpline.basis_element(knots, extrapolate=False)(x))
+    ramps = np.maximum(x[..., None] + (order + 1) / 2 - np.arange(order + 2), 0) ** order
+    return ramps @ [(-1) ** k * comb(order + 1, k) for k in range(order + 2)] / factorial(order)
 
 
 @lru_cache(maxsize=8)

@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from laminarflow.errors import InputError
 from laminarflow.io.files import atomic_path
@@ -70,6 +69,8 @@ class Warp:
 
     def displacement(self, points: NDArray) -> NDArray:
         """Interpolate the field at ``(N, 3)`` world points."""
+        from scipy import ndimage
+
         voxels = apply_affine(np.linalg.inv(self.affine), points).T
         parts = [ndimage.map_coordinates(c, voxels, order=1, mode="nearest") for c in self.field]
         return np.stack(parts, axis=1)
