@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from laminarflow.errors import LaminarflowError, collect_warnings, warn
 from laminarflow.interfaces.hashing import describe_inputs, input_files, with_checksum
 from laminarflow.io.bids.names import entity_label
-from laminarflow.io.derivatives.checksums import digest
+from laminarflow.io.derivatives.checksums import digest, share_checksum
 from laminarflow.io.derivatives.records import Derivative, Exhibit, Record
 from laminarflow.io.files import file_stamp, plain
 from laminarflow.io.spool import scratch_in
@@ -156,6 +156,8 @@ class Step(SimpleInterface):
             record.sources = input_files(self.inputs)
             record.parameters = _parameters(self.inputs)
             record.outputs = sorted(str(p) for p in self._folder.iterdir() if _is_product(p))
+            for path in filter(os.path.isfile, record.outputs):
+                share_checksum(path)
             record.stamps = {item.path: file_stamp(item.path) for item in record.derivatives}
             self._results["record"] = str(record.save(self.path(RECORD_FILE)))
         for message, severe in record.warnings.items() if self.repeats_warnings else ():

@@ -78,7 +78,6 @@ class FitGppiMaps(Step):
             gppi_contrasts(task),
             to_mni,
             task.model.noise,
-            scratch=self.path(""),
         )
         effects: list[Path] = []
         for name, entities in _map_entities(list(maps)).items():

@@ -132,7 +132,7 @@ class PredictorAreas(Step):
         contrasts: dict[str, Any] = {c: w for c, w in weights.items() if w}
         mask = read_mask(inputs.brain_mask)
         contrasts[_BASELINE] = design.baseline_weights()
-        fitted = fit_series(inputs.series, design, contrasts, mask, "ols", scratch=self.path(""))
+        fitted = fit_series(inputs.series, design, contrasts, mask, "ols")
         percent = 100 / np.nanmean(fitted.pop(_BASELINE).effect.data[mask.data > 0])
         to_mni = MniResampler(
             mask, TransformChain.load(inputs.mni_to_func), inputs.voxel_mm, inputs.fwhm_mm

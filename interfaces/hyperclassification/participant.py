@@ -64,7 +64,6 @@ class _GlmStep(Step):
             contrasts,
             percent=percent,
             prepare=self._to_mni,
-            scratch=self.path(""),
             prepared_grid=self._to_mni.grid,
         )
 

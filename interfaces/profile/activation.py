@@ -55,6 +55,7 @@ class MapActivation(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    threaded = True
 
     def compute(self) -> dict[str, Any]:
         inputs, task = self.inputs, load_task(self.inputs)
@@ -68,7 +69,6 @@ class MapActivation(Step):
             contrasts,
             Image(brain.data | cortex, brain.affine),
             task.model.noise,
-            scratch=self.path(""),
         )
         self._publish_maps(maps, contrasts)
         summary = summarise_activation(maps, cortex)

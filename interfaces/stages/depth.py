@@ -17,6 +17,7 @@ from laminarflow.depth.extraction.projection import (
 from laminarflow.depth.extraction.resolution import describe_resolution
 from laminarflow.depth.extraction.rois import regions_on_grid
 from laminarflow.depth.extraction.tables import METHODS, DepthSampler, settle_method
+from laminarflow.functional.series.frames import map_volumes
 from laminarflow.interfaces.base import Step, StepInputs, StepOutputs
 from laminarflow.io.grids import Image
 from laminarflow.io.headers import read_header
@@ -173,6 +174,7 @@ class ExtractDepthTables(Step):
 
     input_spec = _TablesInputs
     output_spec = _TablesOutputs
+    threaded = True
 
     def compute(self) -> dict[str, Any]:
         inputs, model = self.inputs, self._model()
@@ -182,10 +184,13 @@ class ExtractDepthTables(Step):
         sampler_for = lru_cache(maxsize=1)(partial(self._sampler, model))
         tables: list[Path] = []
         counts = []
-        for series, entities, *own in zip(inputs.series, runs, models, masks, strict=True):
-            sampler = sampler_for(*own)
-            run = "_".join(f"{key}-{value}" for key, value in entities.items())
-            result = sampler.extract(series, run)
+        names = ["_".join(f"{key}-{value}" for key, value in run.items()) for run in runs]
+        jobs = zip(map(sampler_for, models, masks), inputs.series, names, strict=True)
+        found = map_volumes(lambda job: (job[0], DepthSampler.sample(*job)), jobs, model.grid)
+        for series, entities, name, (sampler, result) in zip(
+            inputs.series, runs, names, found, strict=True
+        ):
+            sampler.with_warnings(result, name)
             ending = f"depth-{len(tables) + 1}" if len(runs) > 1 else "depth"
             path = write_table(self.named_after(series, ending, ".tsv"), result.table)
             about = {

@@ -64,6 +64,7 @@ class RegisterFunctional(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    threaded = True
 
     def compute(self) -> dict[str, Any]:
         inputs, supplied = self.inputs, self.given("supplied")

@@ -189,7 +189,7 @@ def _patches(step: Step, maps: ResponseMaps, model: DepthModel) -> list[dict[str
     elif inputs.chosen_on == "localizer":
         task, series = load_localizer(inputs, TaskModelSettings.model_validate({}))
         contrast = step.given("localizer_contrast") or dict.fromkeys(task.design.conditions, 1.0)
-        fit = fit_task_maps(series, task.design, {"": contrast}, depth, scratch=step.path(""))
+        fit = fit_task_maps(series, task.design, {"": contrast}, depth)
         scores = [np.where(maps.covered, fit.t[""], np.nan)]
     else:
         scores = [maps.pooled_bold()]

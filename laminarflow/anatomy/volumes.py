@@ -1,9 +1,12 @@
 """Regridding, smoothing and morphology in millimetres, along an image's own axes."""
 
+import itertools
+
 import numpy as np
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from scipy import ndimage
 
+from laminarflow.functional.separable import apply_in_own_order, gaussian
 from laminarflow.io.grids import Grid, Image
 from laminarflow.typing import NDArray
 
@@ -60,15 +63,14 @@ def regrid(image: Image, grid: Grid, order: int = 1) -> Image:
     """
     image = _reordered(image, io_orientation(np.linalg.inv(grid.affine) @ image.affine))
     mapping = np.linalg.inv(image.affine) @ grid.affine
-    data = image.data
-    for axis in np.argsort(-np.diag(mapping)[:3]):
-        step, size = mapping[axis, axis], data.shape[axis]
+    data, matrices = image.data, []
+    for axis, (step, size) in enumerate(zip(np.diag(mapping), data.shape, strict=False)):
         positions = np.clip(mapping[axis, 3] + step * np.arange(grid.shape[axis]), 0, size - 1)
         if order == 0:
             data = data.take(np.floor(positions + 0.499).astype(int), axis)
-            continue
-        weights = _weights(positions, size, step, order)
-        data = np.moveaxis(np.tensordot(weights, data.astype(np.float32), (1, axis)), 0, axis)
+        else:
+            matrices.append(_weights(positions, size, step, order))
+    data = apply_in_own_order(data, matrices) if order else data
     return Image(np.ascontiguousarray(data), grid.affine, image.source)
 
 
@@ -101,25 +103,28 @@ def local_mean_mm(image: Image, where: NDArray, sigma_mm: float) -> NDArray:
     total = coarsen(Image(np.where(where, image.data, 0), image.affine), voxel_mm).data
     overall = total.sum() / max(weight.data.sum(), 1e-12)
     pull = 1e-3
-    mean = (ndimage.gaussian_filter(total, 2.0) + pull * overall) / (
-        ndimage.gaussian_filter(weight.data, 2.0) + pull
-    )
+    mean = (gaussian(total, 2.0) + pull * overall) / (gaussian(weight.data, 2.0) + pull)
     return regrid(Image(mean, weight.affine), image.grid).data
 
 
 def dilate(mask: NDArray, radius_mm: float, voxel_size: NDArray | float) -> NDArray:
-    """Grow by a ball."""
-    # A squared distance separates into the three axes, and only near voxels matter.
-    squared = np.where(mask, np.float32(0), np.float32(np.inf))
-    for axis, size in enumerate(np.broadcast_to(voxel_size, 3)):
-        before = np.moveaxis(squared, axis, 0)
-        squared = squared.copy()
-        after = np.moveaxis(squared, axis, 0)
-        for shift in range(1, int(radius_mm / size + 1e-3) + 1):
-            cost = np.float32((shift * size) ** 2)
-            np.minimum(after[shift:], before[:-shift] + cost, out=after[shift:])
-            np.minimum(after[:-shift], before[shift:] + cost, out=after[:-shift])
-    return squared <= radius_mm**2 + 1e-2
+    """Grow by a ball, with 0.01 mm² of slack for voxel sizes that a header has rounded."""
+    sizes = np.broadcast_to(voxel_size, 3)
+    x, y, z = (np.arange(int(radius_mm / size + 1e-3) + 1) * size for size in sizes)
+    ball = x[:, None, None] ** 2 + y[:, None] ** 2 + z**2 <= radius_mm**2 + 1e-2
+    lengths = ball.sum(axis=2)  # the ball is made of rods along z, where a byte holds eight voxels
+    (nx, ny, nz), (rx, ry) = mask.shape, lengths.shape
+    packed = np.pad(np.packbits(mask.astype(bool, copy=False), axis=2), [(rx,), (ry,), (0,)])
+    grown = np.zeros((nx, ny, packed.shape[2]), np.uint8)
+    for length in range(lengths.max(), 0, -1):
+        longer = grown | (grown * np.uint8(2)) | (grown >> 1)
+        longer[..., :-1] |= grown[..., 1:] >> 7
+        longer[..., 1:] |= grown[..., :-1] * np.uint8(128)
+        grown = longer
+        for dx, dy in np.argwhere(lengths == length).tolist():
+            for i, j in itertools.product({rx - dx, rx + dx}, {ry - dy, ry + dy}):
+                grown |= packed[i : i + nx, j : j + ny]
+    return np.unpackbits(grown, axis=2, count=nz).view(bool)
 
 
 def erode(mask: NDArray, radius_mm: float, voxel_size: NDArray | float) -> NDArray:

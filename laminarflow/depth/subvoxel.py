@@ -66,7 +66,7 @@ def write_rim(path: PathLike, rim: Image) -> Path:
 
 
 def _heading(labels: Array) -> bytes:
-    checksum = zlib.crc32(labels.astype(np.uint8, copy=False).tobytes(order="F"))
+    checksum = zlib.crc32(np.ascontiguousarray(labels.T, np.uint8))
     return _MARK + f"{labels.shape} {checksum}\n".encode()
 
 

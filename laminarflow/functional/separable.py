@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from laminarflow.typing import Array
 
@@ -28,7 +29,18 @@ def apply_along_axes(data: Array, matrices: Sequence[Array]) -> Array:
             np.matmul(some[:, :, used], band, out=halfway[:, :, out])
         for out, used, band in bands_j:
             np.matmul(band, halfway[:, used], out=planes[start : start + count, out])
-    return (along_k @ planes.reshape(n_slices, -1)).reshape(-1, *planes.shape[1:]).T
+    lines = planes.reshape(n_slices, -1)
+    result = np.empty((len(along_k), lines.shape[1]), np.float32)
+    for out, used, band in _bands(along_k):
+        np.matmul(band, lines[used], out=result[out])
+    return result.reshape(-1, *planes.shape[1:]).T
+
+
+def apply_in_own_order(data: Array, matrices: Sequence[Array]) -> Array:
+    """`apply_along_axes`, but a volume in C order stays in it, which spares turning it twice."""
+    if abs(data.strides[0]) > abs(data.strides[2]):
+        return apply_along_axes(data.T, matrices[::-1]).T
+    return apply_along_axes(data, matrices)
 
 
 def _bands(matrix: Array) -> list[tuple[slice, slice, Array]]:
@@ -61,6 +73,19 @@ def blur(data: Array, sigma: float | Array) -> Array:
     return apply_along_axes(
         data, [gaussian_matrix(n, float(s)) for n, s in zip(data.shape, sigmas, strict=True)]
     )
+
+
+def gaussian(
+    data: Array, sigma: float | Array, mode: str = "reflect", truncate: float = 4.0
+) -> Array:
+    """SciPy's ``gaussian_filter`` of a finite volume, in float32."""
+    sizes = zip(data.shape, np.broadcast_to(sigma, 3).tolist(), strict=True)
+    return apply_in_own_order(data, [_scipy_matrix(n, s, mode, truncate) for n, s in sizes])
+
+
+@lru_cache(maxsize=64)
+def _scipy_matrix(length: int, sigma: float, mode: str, truncate: float) -> Array:
+    return as_filter(gaussian_filter(np.eye(length), (sigma, 0), mode=mode, truncate=truncate))
 
 
 def local_mean(data: Array, where: Array, sigma: float | Array) -> Array:

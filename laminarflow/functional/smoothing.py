@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from laminarflow.functional.separable import gaussian
+
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
@@ -41,7 +43,7 @@ class Smoother:
         return result
 
     def _blur(self, values: NDArray) -> NDArray:
-        return ndimage.gaussian_filter(values.astype(np.float32), self._sigma, mode="constant")
+        return gaussian(values, self._sigma, mode="constant")
 
 
 def smooth(

@@ -6,7 +6,6 @@ Reading them back takes a tenth of the time that decompressing the series again 
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import IO
 
@@ -14,22 +13,23 @@ import numpy as np
 
 from laminarflow.typing import Array, PathLike
 
-_folder: ContextVar[Path | None] = ContextVar("scratch folder", default=None)
+_folders: list[Path] = []  # not a context variable, which threads would not see
 
 
 @contextmanager
 def scratch_in(folder: PathLike) -> Iterator[None]:
     """Keep the block's scratch files in `folder`; a cluster's own /tmp is often small."""
-    token = _folder.set(Path(folder).absolute())
+    own = Path(folder).absolute()
+    _folders.append(own)
     try:
         yield
     finally:
-        _folder.reset(token)
+        _folders.remove(own)
 
 
 def scratch_file() -> IO[bytes]:
     """A file without a name, so that not even a killed process leaves it behind."""
-    folder = _folder.get()
+    folder = [None, *_folders][-1]
     while folder and not folder.is_dir():  # bad input must not leave an empty output folder
         folder = folder.parent
     return tempfile.TemporaryFile(dir=folder)

@@ -10,10 +10,13 @@ from nibabel.affines import from_matvec
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from laminarflow.anatomy.volumes import erode
 from laminarflow.errors import InputError
 from laminarflow.functional.motion.landmarks import slab_axis
+from laminarflow.functional.separable import gaussian
 from laminarflow.functional.smoothing import smooth
 from laminarflow.io.grids import Grid, Image, resample
+from laminarflow.io.trilinear import interpolate_on_grid
 from laminarflow.registration.transforms.chains import TransformChain
 
 SHOWS_VESSELS_MM = 1.3
@@ -46,7 +49,7 @@ def tissue_only(image: Image, mask: Image | None = None) -> Image:
         low, high = np.percentile(image.data[valid], [2, 98])
         level = ndimage.uniform_filter(np.nan_to_num(image.data), 3)
         valid = ndimage.binary_fill_holes(valid & (level > low + 0.1 * (high - low)))
-    core = ndimage.binary_erosion(valid, iterations=2, border_value=1)
+    core = erode(erode(valid, 1, 1), 1, 1)
     return masked(image, Image(core if core.sum() > valid.sum() / 3 else valid, image.affine))
 
 
@@ -99,13 +102,11 @@ def coarsen_with_gaps(image: Image, voxel_mm: float, grid: Grid | None = None) -
     grid = grid or isotropic_grid(image.grid, voxel_mm)
     size = np.asarray(image.grid.voxel_size)
     sigma = 0.45 * np.sqrt(np.maximum(voxel_mm**2 - size**2, 0)) / size
-    to_source = np.linalg.inv(image.affine) @ grid.affine
+    to_padded = from_matvec(np.eye(3), np.ones(3)) @ np.linalg.inv(image.affine) @ grid.affine
 
     def pull(values: NDArray) -> NDArray:
-        blurred = ndimage.gaussian_filter(values.astype(np.float32), sigma, truncate=2.5)
-        return ndimage.affine_transform(
-            blurred, to_source, output_shape=grid.shape, order=1, mode="grid-constant"
-        )
+        blurred = np.pad(gaussian(values, sigma, truncate=2.5), 1)  # fades to 0 beyond the edge
+        return interpolate_on_grid(blurred, grid.shape, to_padded)
 
     valid = np.isfinite(image.data)
     weight = pull(valid)

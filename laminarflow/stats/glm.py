@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from scipy.special import stdtr, stdtrit
 from laminarflow.errors import InputError
 from laminarflow.stats.autocorrelation import RHO_GRID, Ar1Noise
 from laminarflow.stats.design import Contrast, Design
+from laminarflow.stats.runwise import RunwiseBasis
 from laminarflow.typing import NDArray
 
 Noise = Literal["ar1", "ols"]
@@ -77,6 +79,8 @@ class Glm:
         self.to_betas = (right[:rank].T / singular[:rank]) / self._column_norms[:, None]
         edges = np.cumsum([0, *(design.keep[rows].sum() for rows in design.runs)])
         self._kept_runs = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._by_run = RunwiseBasis(self.basis, matrix / self._column_norms, self._kept_runs)
+        self._variances: dict[tuple[bytes, int], float] = {}
         self._covariances = {_WHITE: np.eye(rank)}
         if noise == "ar1":
             self._ar1 = Ar1Noise(design.keep, design.runs)
@@ -89,8 +93,8 @@ class Glm:
         """
         residuals, valid = self._prepared(data, scale_runs)
         means = residuals.mean(axis=0)
-        coordinates = self.basis.T @ residuals
-        residuals -= self.basis @ coordinates
+        coordinates = self._by_run.coordinates(residuals)
+        self._by_run.subtract(coordinates, residuals)
         squares = np.einsum("tv,tv->v", residuals, residuals)
         rho_index = np.full(len(squares), _WHITE)
         if self.noise == "ar1":
@@ -137,6 +141,13 @@ class Glm:
             self._covariances[rho_index] = np.linalg.inv(white.T @ white)
         return self._covariances[rho_index]
 
+    def variance(self, in_basis: NDArray, rho_index: int) -> float:
+        """Return the variance of a weighted sum of the coordinates, in the same unit."""
+        key = in_basis.tobytes(), rho_index
+        if key not in self._variances:
+            self._variances[key] = in_basis @ self.covariance(rho_index) @ in_basis
+        return self._variances[key]
+
     def _prepared(self, data: NDArray, scale_runs: bool) -> tuple[NDArray, NDArray]:
         keep = self.design.keep
         if len(data) != len(keep):
@@ -166,15 +177,23 @@ class Glm:
         if len(used) < 2:
             return factors
         runs = [kept[self._kept_runs[run]] for run in used]
-        constants = np.eye(len(self.design.columns))[np.take(self.design.constants, used)]
-        if all(map(self.is_estimable, constants)):
-            levels = (constants @ self.to_betas @ self.basis.T) @ kept
+        if self._to_run_levels is not None:
+            levels = self._to_run_levels[used] @ kept
         else:  # the conditions leave no rest
             levels = np.array([run.mean(axis=0) for run in runs])
         spreads = np.array([run.std(axis=0) for run in runs])
         clear = (levels > LOWEST_BASELINE_TO_NOISE * spreads).all(axis=0)
         factors[np.ix_(used, clear)] = levels[:, clear].mean(axis=0) / levels[:, clear]
         return factors
+
+    @cached_property
+    def _to_run_levels(self) -> NDArray | None:
+        """(runs, kept volumes) weights that give each run's constant, if the design tells them."""
+        constants = np.eye(len(self.design.columns))[list(self.design.constants)]
+        used = constants[[rows.stop > rows.start for rows in self._kept_runs]]
+        return (
+            constants @ self.to_betas @ self.basis.T if all(map(self.is_estimable, used)) else None
+        )
 
     def _bridged(self, values: NDArray) -> NDArray:
         """Fill gaps in censored volumes with the run's mean, so that no filter spreads them."""
@@ -190,7 +209,7 @@ class Glm:
         """Move ``coordinates`` to the GLS solution and return its whitened sum of squares."""
         rho = RHO_GRID[rho_index]
         white = self._ar1.whiten(residuals, rho)
-        gradient = self.basis.T @ self._ar1.whiten_transposed(white, rho)
+        gradient = self._by_run.coordinates(self._ar1.whiten_transposed(white, rho))
         step = np.empty_like(gradient)
         for index in np.unique(rho_index):
             series = np.flatnonzero(rho_index == index)
@@ -239,7 +258,7 @@ class GlmFit:
         if not self.model.is_estimable(weights):
             in_basis = np.full_like(in_basis, np.nan)
         indices, inverse = np.unique(self.rho_index, return_inverse=True)
-        factors = np.array([in_basis @ self.model.covariance(int(i)) @ in_basis for i in indices])
+        factors = np.array([self.model.variance(in_basis, index) for index in indices.tolist()])
         se = np.sqrt(factors[inverse] * self.innovation_variance)
         return Effect(in_basis @ self.coordinates, se, self.model.dof)
 

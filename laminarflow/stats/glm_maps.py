@@ -1,6 +1,6 @@
 """Voxelwise first-level fits of series on disk, in bounded memory."""
 
-import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +9,11 @@ from typing import IO
 import numpy as np
 
 from laminarflow.errors import InputError
+from laminarflow.functional.series.frames import map_volumes
 from laminarflow.io.grids import Grid, Image, resample
 from laminarflow.io.images import read_header
 from laminarflow.io.series import iter_volumes
+from laminarflow.io.spool import scratch_file
 from laminarflow.stats.design import Contrast, Design
 from laminarflow.stats.glm import Glm, Noise
 from laminarflow.typing import NDArray, PathLike
@@ -66,7 +68,6 @@ def fit_task_maps(
     mask: Image,
     noise: Noise = "ar1",
     prepare: Callable[[NDArray], NDArray] | None = None,
-    scratch: PathLike | None = None,
     leave_out_in: NDArray | None = None,
 ) -> TaskMaps:
     """Fit a task to every voxel as the depth profiles are fitted, each run on its own scale.
@@ -85,13 +86,17 @@ def fit_task_maps(
     places = np.cumsum(refitted) - 1
     t, percent = np.full((2, len(weights), len(voxels)), np.nan, np.float32)
     fold_t = np.full((len(folds), len(weights), refitted.sum()), np.nan, np.float32)
-    for columns, block in _read_blocks(series, design, voxels, grid, prepare, scratch):
+
+    def fit_block(columns: slice, block: NDArray) -> None:
         fit, again = model.fit(block, scale_runs=True), refitted[columns]
-        t[:, columns] = [fit.contrast(vector).t for vector in weights]
-        percent[:, columns] = [fit.percent_change(vector).effect for vector in weights]
+        effects = [fit.contrast(vector) for vector in weights]
+        t[:, columns] = [effect.t for effect in effects]
+        percent[:, columns] = [fit.in_percent(effect).effect for effect in effects]
         for fold, values in zip(folds if again.any() else [], fold_t, strict=False):
             fit = fold.fit(block[:, again], scale_runs=True)
             values[:, places[columns][again]] = [fit.contrast(vector).t for vector in weights]
+
+    _for_each_block(fit_block, series, design, voxels, grid, prepare)
 
     def named(values: NDArray, where: NDArray = voxels) -> VoxelMaps:
         return VoxelMaps(grid, where, dict(zip(contrasts, values, strict=True)))
@@ -108,13 +113,12 @@ def fit_series(
     noise: Noise = "ar1",
     percent: bool = False,
     prepare: Callable[[NDArray], NDArray] | None = None,
-    scratch: PathLike | None = None,
     prepared_grid: Grid | None = None,
 ) -> dict[str, EffectMaps]:
     """Fit one design to every voxel of a participant's runs.
 
-    Each series is read once, a volume at a time, into a temporary file, which is then fitted in
-    blocks of voxels. Memory holds one block and the result maps, whatever the runs' length.
+    Each series is read once, a volume at a time, into a scratch file of 4 bytes a value, which is
+    then fitted in blocks of voxels. Memory holds a few blocks and the maps, however long the runs.
 
     Parameters
     ----------
@@ -123,7 +127,6 @@ def fit_series(
     mask : the voxels to fit, on any grid; by default all that the scan covers
     percent : give effects in percent of the voxel's mean, not in the data's units
     prepare : applied to each 3D volume first, for example a smoother
-    scratch : folder for the temporary file, which takes 4 bytes per volume and voxel
     prepared_grid : the grid of the maps, if ``prepare`` moves the volumes to another one
     """
     own_grid = _common_grid(series, design)
@@ -132,12 +135,15 @@ def fit_series(
     model = Glm(design, noise)
     weights = {name: design.weights(contrast) for name, contrast in contrasts.items()}
     values = np.full((len(weights), 2, int(np.prod(grid.shape))), np.nan, dtype=np.float32)
-    for columns, block in _read_blocks(series, design, voxels, grid, prepare, scratch):
+
+    def fit_block(columns: slice, block: NDArray) -> None:
         fit = model.fit(block)
         scale = 100 / np.where(fit.means > 0, fit.means, np.nan) if percent else 1
         for row, vector in zip(values, weights.values(), strict=True):
             found = fit.contrast(vector)
             row[:, voxels[columns]] = scale * found.effect, found.t
+
+    _for_each_block(fit_block, series, design, voxels, grid, prepare)
 
     def image(flat: NDArray) -> Image:
         return Image(flat.reshape(grid.shape, order="F"), grid.affine)
@@ -174,26 +180,32 @@ def _chosen_voxels(
     return np.arange(np.prod(grid.shape))
 
 
-def _read_blocks(
+def _for_each_block(
+    fit: Callable[[slice, NDArray], None],
     series: Sequence[PathLike],
     design: Design,
     voxels: NDArray,
     grid: Grid,
     prepare: Callable[[NDArray], NDArray],
-    scratch: PathLike | None,
-) -> Iterator[tuple[slice, NDArray]]:
-    with tempfile.TemporaryFile(dir=scratch) as spool:
-        volumes = (prepare(volume) for path in series for volume in iter_volumes(path))
-        _spool(volumes, voxels, grid, spool)
-        yield from _blocks(spool, len(design.keep), len(voxels))
-
-
-def _spool(volumes: Iterable[NDArray], voxels: NDArray, grid: Grid, spool: IO[bytes]) -> None:
+) -> None:
+    """Call `fit` with each block's columns among `voxels`, and its (volumes, voxels) values."""
     # Indexing a volume in its own memory order spares a transposed copy of it.
     in_c_order = np.ravel_multi_index(np.unravel_index(voxels, grid.shape, order="F"), grid.shape)
-    for volume in volumes:
-        values = volume.take(in_c_order) if volume.flags.c_contiguous else volume.T.take(voxels)
-        spool.write(values.astype(np.float32, copy=False).data)
+    writing = threading.Lock()
+
+    def store(run: int) -> None:
+        for row, volume in enumerate(
+            map(prepare, iter_volumes(series[run])), design.runs[run].start
+        ):
+            values = volume.take(in_c_order) if volume.flags.c_contiguous else volume.T.take(voxels)
+            with writing:
+                spool.seek(4 * row * len(voxels))
+                spool.write(values.astype(np.float32, copy=False).data)
+
+    with scratch_file() as spool:
+        list(map_volumes(store, range(len(series)), grid))
+        blocks = _blocks(spool, len(design.keep), len(voxels))
+        list(map_volumes(lambda block: fit(*block), blocks, grid))
 
 
 def _blocks(spool: IO[bytes], n_volumes: int, n_voxels: int) -> Iterator[tuple[slice, NDArray]]:
@@ -204,7 +216,7 @@ def _blocks(spool: IO[bytes], n_volumes: int, n_voxels: int) -> Iterator[tuple[s
         block = np.empty((n_volumes, width), dtype=np.float32)
         for volume in range(n_volumes):
             spool.seek(4 * (volume * n_voxels + start))
-            block[volume] = np.frombuffer(spool.read(4 * width), dtype=np.float32)
+            spool.readinto(block[volume].data)  # type: ignore[attr-defined]
         for offset in range(0, width, per_fit):
             stop = min(offset + per_fit, width)
             yield slice(start + offset, start + stop), block[:, offset:stop]

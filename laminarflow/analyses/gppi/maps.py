@@ -53,7 +53,6 @@ def fit_gppi_maps(
     contrasts: Mapping[str, Mapping[str, float]],
     to_mni: MniResampler,
     noise: Noise = "ar1",
-    scratch: PathLike | None = None,
 ) -> dict[MapName, EffectMaps]:
     """Fit one model with all seeds, their interactions and their products to every MNI voxel.
 
@@ -80,7 +79,6 @@ def fit_gppi_maps(
         percent=True,
         prepare=to_mni,
         prepared_grid=to_mni.grid,
-        scratch=scratch,
     )
     return {name: maps[repr(name)] for name in weights}
 

@@ -6,9 +6,9 @@ straight line from the white surface through the voxel and on beyond it.
 
 import numba
 import numpy as np
-from scipy import ndimage
 
-from laminarflow.anatomy.volumes import local_mean_mm
+from laminarflow.anatomy.volumes import erode, local_mean_mm
+from laminarflow.functional.separable import gaussian
 from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
@@ -46,7 +46,7 @@ def find_meninges(
     voxels, back = np.argwhere(cortex).astype(np.int16), start[cortex]
     height = np.linalg.norm(back.astype(np.float32), axis=1) * voxel_mm
     past_dip, to_csf, sees_more = _read_columns(voxels, back, level, voxel_mm)
-    is_top = (cortex & ~ndimage.binary_erosion(cortex, border_value=1))[cortex] & (height > 1)
+    is_top = (cortex & ~erode(cortex, 1, 1))[cortex] & (height > 1)
     is_exposed = exposed[cortex]
     beyond = past_dip
     if np.any(is_top & ~is_exposed):
@@ -57,7 +57,7 @@ def find_meninges(
         beyond |= is_last & (excess > np.where(to_csf > _SINUS_MM, _CROWN_MM, allowed))
     votes = np.zeros(cortex.shape, np.float32)
     votes[cortex] = beyond - 0.5
-    return cortex & (ndimage.gaussian_filter(votes, _VOTE_SIGMA_MM / voxel_mm, truncate=2) > 0)
+    return cortex & (gaussian(votes, _VOTE_SIGMA_MM / voxel_mm, truncate=2) > 0)
 
 
 def _regional_mean(values: NDArray, used: NDArray, voxels: NDArray, voxel_mm: float) -> NDArray:

@@ -17,6 +17,7 @@ from laminarflow.anatomy.segmentation.bias import flatten
 from laminarflow.anatomy.volumes import coarsen, dilate, is_whole_head
 from laminarflow.errors import InputError
 from laminarflow.io.grids import Grid, Image
+from laminarflow.io.trilinear import interpolate
 from laminarflow.registration.mni import mni_template
 from laminarflow.typing import NDArray
 
@@ -150,8 +151,7 @@ def _refine(image: Image, start: NDArray, spacing_mm: float) -> Placement:
 
     def residuals(change: NDArray) -> NDArray:
         fitted = matrix(change)
-        voxels = apply_affine(np.linalg.inv(image.affine) @ fitted, points).T
-        seen = ndimage.map_coordinates(data, voxels, float, order=1, mode="nearest")
+        seen = interpolate(data, points, np.linalg.inv(image.affine) @ fitted)
         stretch = fitted[:3, :3].T @ fitted[:3, :3]
         distortion = (stretch / np.trace(stretch) * 3 - np.eye(3)).ravel()
         return np.concatenate([_unit(seen) - wanted, _SHAPE_PENALTY * distortion])

@@ -15,6 +15,7 @@ from laminarflow.anatomy.volumes import (
     without_specks,
 )
 from laminarflow.depth.rim import CSF, GREY, UNKNOWN, WHITE
+from laminarflow.functional.separable import gaussian
 from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
@@ -65,7 +66,7 @@ def draw_rim(
     # There a gyrus may be joined to the rest beyond the cut; what lies near the skull is marrow.
     cut_gyri = near_cut & ~dilate((zones == Zone.OUTSIDE) & ~unseen, _MARROW_MM, size)
     # The voxels beside a cut are interpolated with nothing, which would draw borders there.
-    unseen = finer(ndimage.binary_dilation(unseen))
+    unseen = finer(dilate(unseen, 1, 1))
     zone, level = finer(zones), finer(tissue.data, order=3)
     cerebrum, dark = (zone == Zone.CEREBRUM) & ~unseen, level < _PIAL_LEVEL
     deep = (zone == Zone.DEEP) & ~unseen
@@ -97,7 +98,7 @@ def _cut_off(tissue: Image, zones: NDArray) -> NDArray:
     """Where the mask or the data end inside the brain, as shown by white matter that is bare."""
     outside, size = zones == Zone.OUTSIDE, tissue.grid.voxel_size
     solid = (zones == Zone.CEREBRUM) & (np.abs(tissue.data - 2) < 0.3)
-    bare = large_parts(solid, share=0.05) & ndimage.binary_dilation(outside)
+    bare = large_parts(solid, share=0.05) & dilate(outside, 1, 1)
     if np.any(zones == Zone.DEEP):  # in a whole brain, a small patch is bright cortex and no cut
         bare = without_specks(bare, size, _SMALLEST_CUT_MM3, diagonal=True)
     return outside & dilate(bare, THICKEST_MM + size.max(), size)
@@ -126,13 +127,10 @@ def _white_level(tissue: Image) -> NDArray:
     around thin blades of white matter, which blur dims.
     """
     data, size = tissue.data, tissue.grid.voxel_size
-    slopes = np.gradient(ndimage.gaussian_filter(data, 0.5 / size), *size.astype(np.float32))
+    slopes = np.gradient(gaussian(data, 0.5 / size), *size.astype(np.float32))
     border = (np.abs(data - 1.5) < 0.5) & ~dilate(data < 0.7, _CLEAR_MM, size)
     weight = border * sum(slope**2 for slope in slopes)
-    total, weight = (
-        ndimage.gaussian_filter(values, _LEVEL_SIGMA_MM / size)
-        for values in (weight * data, weight)
-    )
+    total, weight = (gaussian(values, _LEVEL_SIGMA_MM / size) for values in (weight * data, weight))
     return np.clip((total + 1.5 * _FAINT) / (weight + _FAINT), *_WHITE_LEVELS)
 
 

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from laminarflow.anatomy.volumes import dilate, erode, large_parts, local_mean_mm
 from laminarflow.errors import InputError
+from laminarflow.functional.separable import gaussian
 from laminarflow.io.grids import Image
 from laminarflow.typing import NDArray
 
@@ -43,7 +44,7 @@ def tissue_scale(image: Image, mask: NDArray, cortical: NDArray | None = None) -
     """
     size = image.grid.voxel_size
     step = max(size.min(), 1.0)
-    smooth = ndimage.gaussian_filter(image.data, 0.5 / size)
+    smooth = gaussian(image.data, 0.5 / size)
     _require(mask, image)
     core = _core(smooth, mask, size)
     csf, grey, white = _overall_levels(smooth[core])
@@ -92,7 +93,7 @@ def _pial_fluid(
     surface = (data < csf + 0.3 * (white - csf)) & ~erode(mask, _SURFACE_MM, voxel_size)
     fluid = mask & cortical & (sulci | surface)
     # Thin cortex is a dark line in white matter too, but no darker than most of what lines CSF.
-    lining = data[ndimage.binary_dilation(fluid) & ~fluid & mask & (data > (csf + grey) / 2)]
+    lining = data[dilate(fluid, 1, 1) & ~fluid & mask & (data > (csf + grey) / 2)]
     usual = max(grey, np.median(lining)) if lining.size else grey
     fluid &= data < usual - _DARKER * (usual - csf)
     return large_parts(fluid, share=0.05, diagonal=True)  # without veins and the ventricles' tips

@@ -132,8 +132,18 @@ class DepthSampler:
 
     def extract(self, series: ImageLike, name: str = "") -> Extraction:
         """Sample one map or series; ``name`` stands for it in messages."""
+        return self.with_warnings(self.sample(series, name), name)
+
+    def with_warnings(self, result: Extraction, name: str) -> Extraction:
+        """Warn of what is doubtful in a result of `sample`, and return it."""
+        for count in result.counts.to_dict("records"):
+            self._warn_of_doubts(_prefix(name), count["region"], count)
+        return result
+
+    def sample(self, series: ImageLike, name: str = "") -> Extraction:
+        """The work of `extract`, which several threads may do at once."""
         self._check_grid(series, name)
-        source = f"{name}: " if name else ""  # the file itself may be one of the cache's
+        source = _prefix(name)
         with Spool() as spool:
             # Which voxels count is known only once all volumes are seen.
             cortex = (x.ravel(order="F").take(self.model.voxels) for x in volumes_of(series))
@@ -148,8 +158,6 @@ class DepthSampler:
             weights = self._weights(~missing & ~constant)
             signals = [_signals(weights, values.astype(np.float64)) for values in spool]
         counts = pd.DataFrame([self._count(*item, missing, constant) for item in weights.items()])
-        for count in counts.to_dict("records"):
-            self._warn_of_doubts(source, count["region"], count)
         return Extraction(self._table(np.array(signals)), counts)
 
     def _check_settings(self) -> None:
@@ -171,11 +179,13 @@ class DepthSampler:
             raise InputError(name or own_name, cause, "Make the depth model for this image's grid")
 
     def _weights(self, usable: Array) -> dict[str, Weights]:
+        latest = dict(self._latest)
         for name, rows in self._rows.items():
             rows = rows[usable[rows]]
-            if name not in self._latest or not np.array_equal(self._latest[name][0], rows):
-                self._latest[name] = rows, self._fitted(rows)
-        return {name: weights for name, (_, weights) in self._latest.items()}
+            if name not in latest or not np.array_equal(latest[name][0], rows):
+                latest[name] = rows, self._fitted(rows)
+        self._latest = latest
+        return {name: weights for name, (_, weights) in latest.items()}
 
     def _fitted(self, rows: Array) -> Weights:
         if self.method == "glm":
@@ -240,6 +250,10 @@ class DepthSampler:
                 "Use fewer layers, a larger region or the 'mean' method.",
                 severe=True,
             )
+
+
+def _prefix(name: str) -> str:
+    return f"{name}: " if name else ""  # not the file's own name, which may be one of the cache's
 
 
 def _signals(weights: dict[str, Weights], values: Array) -> Array:

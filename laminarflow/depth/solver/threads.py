@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
+from operator import call
 from typing import Any, TypeVar
 
 import numba
@@ -41,6 +42,9 @@ def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any) -> Non
 def _run_on(n_threads: int, jobs: Sequence[Callable[[], Result]]) -> list[Result]:
     if n_threads == 1:
         return [job() for job in jobs]
+    if len(jobs) > n_threads:
+        with ThreadPoolExecutor(n_threads) as pool:
+            return list(pool.map(call, jobs))
     with ThreadPoolExecutor(n_threads - 1) as pool:
         others = [pool.submit(job) for job in jobs[1:]]
         return [jobs[0](), *(future.result() for future in others)]

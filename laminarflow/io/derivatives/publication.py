@@ -11,7 +11,7 @@ from laminarflow import __version__
 from laminarflow.errors import InputError, warn
 from laminarflow.io.bids.names import as_label, build_name, split_name
 from laminarflow.io.bids.spaces import MNI_SPACE
-from laminarflow.io.derivatives.checksums import checksum
+from laminarflow.io.derivatives.checksums import checksum, share_checksum
 from laminarflow.io.derivatives.descriptions import README, default_fields
 from laminarflow.io.derivatives.lineage import Lineage
 from laminarflow.io.derivatives.outputs import (
@@ -144,16 +144,17 @@ class Publication:
             if target.suffix == ".json":
                 content = read_json(derivative.path)
                 write_json(target, {**sidecar, **content} if isinstance(content, dict) else content)
-                known = None
             else:
                 known = checksum(derivative.path)
                 if not target.is_file() or checksum(target) != known:
                     (link_file if _is_series(derivative) else copy_file)(derivative.path, target)
+                    share_checksum(target, known)
+                    share_checksum(derivative.path, known)
                 beside = target.with_name(f"{target.name.partition('.')[0]}.json")
                 if beside not in self._targets:
                     fields = default_fields(derivative.suffix, derivative.entities)
                     self.add(write_json(beside, fields | sidecar), scope)
-            self.add(target, scope, derivative.role, derivative.entities, known)
+            self.add(target, scope, derivative.role, derivative.entities)
 
     def write_figures(self) -> None:
         """Each figure of the report as a file of its own: PNG, and PDF where there is one."""
@@ -176,13 +177,12 @@ class Publication:
         scope: str = SHARED,
         role: str | None = None,
         entities: Mapping[str, str] | None = None,
-        known_checksum: str | None = None,
     ) -> None:
         """List a written file in the manifest."""
         self.files.append(
             {
                 "Path": path.relative_to(self.out_dir).as_posix(),
-                "SHA256": known_checksum or checksum(path),
+                "SHA256": checksum(path),
                 "Scope": scope,
                 "Role": role,
                 "Entities": entities or {},

@@ -8,14 +8,16 @@ long as they do so on all sides of a fold. What remains is a shift.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from nibabel.affines import from_matvec
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from laminarflow.depth.solver.threads import run_together
 from laminarflow.functional.separable import blur
 from laminarflow.io.grids import Grid, Image
+from laminarflow.io.trilinear import interpolate
 from laminarflow.registration.features import no_finer_than, voxel_mm_of
 from laminarflow.registration.refinement.channels import brightness_ramps, log_signal
 from laminarflow.registration.transforms.chains import TransformChain
@@ -74,7 +76,7 @@ class Comparison:
 
     def __init__(self, scan: Image, channels: list[Image], is_robust: bool = True):
         self.voxel_mm, self._is_robust = voxel_mm_of(scan), is_robust
-        channels = [no_finer_than(channel, self.voxel_mm, 2) for channel in channels]
+        channels = run_together(*(partial(no_finer_than, x, self.voxel_mm, 2) for x in channels))
         self.scan, self.channel_grid = scan, channels[0].grid
         self._channels = [np.nan_to_num(channel.data) for channel in channels]
         self._known = np.isfinite(channels[0].data).astype(np.float32)
@@ -88,11 +90,14 @@ class Comparison:
         if shared.sum() < MIN_VOXELS:
             return None
         mean = _MaskedMean(shared, self._voxel)
-        seen = mean(self.scan.data, _SHARP) - mean.trend(self.scan.data)
-        features = []
-        for channel in channels:
-            background = mean.trend(channel)
-            features += [mean(channel, sigma) - background for sigma in (_SHARP, _SOFT)]
+
+        def details(image: NDArray, *sigmas: float) -> list[NDArray]:
+            background = mean.trend(image)
+            return [mean(image, sigma) - background for sigma in sigmas]
+
+        jobs = (partial(details, channel, _SHARP, _SOFT) for channel in channels)
+        (seen,), *pairs = run_together(partial(details, self.scan.data, _SHARP), *jobs)
+        features = [feature for pair in pairs for feature in pair]
         expected = _mixture(features, seen, shared)
         if not (expected[shared].std() > 0 and seen[shared].std() > 0):
             return None
@@ -110,15 +115,16 @@ class Comparison:
         return _sum_cells(self.scan.grid, slopes, seen - gain * expected, weight, correlation)
 
     def _look_up(self, chain: TransformChain) -> tuple[NDArray, list[NDArray]]:
-        voxels = self.channel_grid.to_voxels(chain.map_points(self._points)).T
+        voxels = self.channel_grid.to_voxels(chain.map_points(self._points))
+        within = ((voxels >= 0) & (voxels <= np.array(self._known.shape) - 1)).all(axis=1)
 
         def pull(values: NDArray) -> NDArray:
             volume = np.zeros(self._inside.shape, np.float32, order="F")
-            volume[self._inside] = ndimage.map_coordinates(values, voxels, order=1)
+            volume[self._inside] = within * interpolate(values, voxels)
             return volume
 
-        known = pull(self._known)
-        return known > 0.9, [pull(values) / np.maximum(known, 0.9) for values in self._channels]
+        known, *channels = run_together(*(partial(pull, x) for x in (self._known, *self._channels)))
+        return known > 0.9, [values / np.maximum(known, 0.9) for values in channels]
 
 
 def compare_tissues(source: Image, target: Image) -> list[Comparison]:

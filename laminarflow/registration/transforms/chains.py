@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import zipfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -69,11 +70,14 @@ class Warp:
 
     def displacement(self, points: NDArray) -> NDArray:
         """Interpolate the field at ``(N, 3)`` world points."""
-        from scipy import ndimage
+        from laminarflow.io.trilinear import interpolate
 
-        voxels = apply_affine(np.linalg.inv(self.affine), points).T
-        parts = [ndimage.map_coordinates(c, voxels, order=1, mode="nearest") for c in self.field]
-        return np.stack(parts, axis=1)
+        to_voxels = np.linalg.inv(self.affine)
+        return np.stack([interpolate(part, points, to_voxels) for part in self._parts], axis=1)
+
+    @cached_property
+    def _parts(self) -> NDArray:
+        return np.ascontiguousarray(self.field, np.float32)
 
     def _undo(self, targets: NDArray) -> NDArray:
         """Solve ``x + u(x) = target`` for each point by fixed-point iteration."""
