@@ -12,6 +12,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from nibabel.affines import from_matvec
@@ -21,11 +22,15 @@ from scipy import ndimage
 
 from laminarflow import api
 from laminarflow.report.overlays import COLOURS
+from laminarflow.report.stages.surfaces import plot_surfaces
+from laminarflow.report.studies.profile import area_figure
 from laminarflow.report.style import COLORS, depth_axis, new_figure
-from laminarflow.simulate.phantom import CSF, GREY, INTENSITIES, WHITE, Phantom
+from laminarflow.simulate import sheet
+from laminarflow.simulate.dataset import SimulatedDataset
+from laminarflow.simulate.phantom import CSF, GREY, INTENSITIES, MNI_CENTRE_MM, WHITE, Phantom
 from laminarflow.simulate.protocol import READOUT_S, SLAB_STEP_MM, Field, Readout
 from laminarflow.simulate.scanner import Scanner, acquire
-from laminarflow.simulate.signals import event_response
+from laminarflow.simulate.signals import depth_signal, event_response
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 INCHES, DPI, QUALITY = 8, 100, 85
@@ -183,8 +188,42 @@ def columns(data: Path, _: Path) -> Figure:
     return figure
 
 
+def surfaces(data: Path, _: Path) -> Figure:
+    """The surfaces of a real brain, from FreeSurfer's labels at 1 mm."""
+    figure = plot_surfaces(api.find_surfaces(data / "heads" / "sub-0002" / "mri" / "aseg.mgz"))
+    figure.set_size_inches(INCHES, 3.8)
+    return figure
+
+
+def areas(_: Path, work: Path) -> Figure:
+    """The report's profiles for patches of several sizes, where about 90 mm² respond."""
+    phantom = Phantom({"V1": (0.0, 0.0)}, shape=(28, 28, 14), region_radius_mm=5.0, spacing_mm=0.45)
+    dataset = SimulatedDataset(work / "bids", "profile", phantom, seed=0)
+    events = pd.DataFrame({"onset": [10.0, 44.0], "duration": 12.0, "trial_type": "go"})
+    response = np.outer(event_response(events["onset"], 12.0, np.arange(40) * 2.0), [3, 9, 6])
+    person = dataset.add_participant("01")
+    for run in (1, 2):
+        person.add_run("tap", 2.0, 40, [depth_signal(phantom, "V1", response)], events, run=run)
+    centre = np.add(MNI_CENTRE_MM, [0, 0, -sheet.height_above(np.zeros((3, 1)))[0]]).tolist()
+    settings = f"""
+        [regions]
+        disc = {{ around = {centre}, area_mm2 = 60 }}
+        [profile.functional_regions]
+        hot = {{ area_mm2 = 30, other_areas_mm2 = [120] }}"""
+    study, execution = dataset.finish(settings, {}), api.Execution("Linear")
+    if failures := api.run_study(
+        work / "bids", work / "out", study=study, execution=execution
+    ).failures:
+        sys.exit(str(failures))
+    (table,) = work.glob("out/sub-01/func/*Areas_profile.tsv")
+    figure = area_figure(pd.read_csv(table, sep="\t"))
+    figure.set_size_inches(INCHES, 3.3)
+    return figure
+
+
 DRAWINGS: dict[str, Callable[[Path, Path], Figure]] = {
-    draw.__name__: draw for draw in (mp2rage, confounds, denoising, distortion, sessions, columns)
+    draw.__name__: draw
+    for draw in (mp2rage, confounds, denoising, distortion, sessions, columns, surfaces, areas)
 }
 
 

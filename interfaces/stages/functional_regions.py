@@ -160,7 +160,6 @@ def _chosen_regions(
             brain,
             own.model.noise,
             Smoother(brain.data, brain.grid.voxel_size, fwhm_mm) if fwhm_mm else None,
-            step.path(""),
             np.any(searched, axis=0) if searched else None,
         )
         _publish_t_maps(step, maps, f"{inputs.study}{' localizer' * on_localizer}", fwhm_mm)

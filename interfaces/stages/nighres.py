@@ -79,7 +79,7 @@ class _T1Outputs(StepOutputs):
 
 
 class NighresT1Map(_NighresStep):
-    """Compute UNI and T1 as nighres does. Its T1 is biased; `MapT1`'s is not."""
+    """Compute UNI and T1 as nighres does. Its T1 is biased; `EstimateT1`'s is not."""
 
     input_spec = _T1Inputs
     output_spec = _T1Outputs

@@ -66,7 +66,7 @@ def write_rim(path: PathLike, rim: Image) -> Path:
 
 
 def _heading(labels: Array) -> bytes:
-    checksum = zlib.crc32(np.ascontiguousarray(labels.T, np.uint8))
+    checksum = zlib.crc32(np.ascontiguousarray(labels.T, np.uint8).data)
     return _MARK + f"{labels.shape} {checksum}\n".encode()
 
 

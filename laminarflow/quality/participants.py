@@ -1,6 +1,7 @@
 """One row of quality measures for each participant, and who stands out from the others."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ _WORSE_BY = {_MOTION: 0.1, _RESIDUAL: 0.1, _DOUBTFUL: 10.0}
 _SMALLER_BY_SHARE = 0.25
 
 
-def review_participants(participants: Sequence[ParticipantOutputs]) -> pd.DataFrame:
-    """Of several runs or sessions the worst counts. What was not measured is missing."""
-    rows = {f"sub-{outputs.label}": _measures(outputs) for outputs in participants}
+def review_participants(
+    participants: Sequence[ParticipantOutputs], studies: Sequence[str]
+) -> pd.DataFrame:
+    """Of several runs, sessions or studies the worst counts. What was not measured is missing."""
+    rows = {f"sub-{outputs.label}": _measures(outputs, studies) for outputs in participants}
     return pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all")
 
 
@@ -38,9 +41,10 @@ def find_outliers(review: pd.DataFrame) -> pd.DataFrame:
     return marks
 
 
-def _measures(outputs: ParticipantOutputs) -> dict[str, Any]:
+def _measures(outputs: ParticipantOutputs, studies: Sequence[str]) -> dict[str, Any]:
     def column(role: str, name: str, index: str) -> pd.Series:
-        tables = [read_table(path, text=[index]) for path in outputs.files(role)]
+        paths = (path for study in studies for path in replace(outputs, study=study).files(role))
+        tables = [read_table(path, text=[index]) for path in dict.fromkeys(paths)]
         found = [table.set_index(index)[name] for table in tables if name in table]
         return pd.concat(found).dropna() if found else pd.Series(dtype=float)
 

@@ -13,8 +13,7 @@ from scipy import sparse
 from laminarflow.errors import InputError
 from laminarflow.functional.smoothing import Smoother
 from laminarflow.io.grids import Grid, Image
-from laminarflow.io.images import read_header, read_image
-from laminarflow.io.series import SeriesWriter, iter_volumes
+from laminarflow.io.images import read_image
 from laminarflow.registration.transforms.chains import TransformChain
 
 _LOWER_MM = np.array([-78.0, -112.0, -72.0])
@@ -96,15 +95,6 @@ class MniResampler:
         result = np.full(self.grid.shape, np.nan, dtype=np.float32)
         result[self.coverage] = values / np.where(weight > 0.5 * self._total, weight, np.nan)
         return self._smoother(result) if self._smoother else result
-
-
-def series_to_mni(series: str | Path, output: str | Path, resampler: MniResampler) -> Path:
-    """Write a 4D series on the resampler's MNI grid, holding one volume at a time."""
-    header = read_header(series)
-    with SeriesWriter(Path(output), resampler.grid, header.n_volumes, header.tr) as writer:
-        for volume in iter_volumes(series):
-            writer.write(resampler(volume))
-    return Path(output)
 
 
 def _sample_offsets(voxel_mm: float, functional_mm: float) -> NDArray:

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from measure import DATA, LAMINARFLOW, report, time_process
+from measure import DATA, LAMINARFLOW, report, time_call, time_process
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from laminarflow.anatomy.freesurfer.subject import rim_from_freesurfer
 from laminarflow.depth.extraction.projection import model_from_rim
 from laminarflow.depth.extraction.tables import DepthSampler
+from laminarflow.depth.layers import compute_layers
 from laminarflow.depth.rim import bounding_box, crop_to_box, subdivided_grid
 from laminarflow.depth.solver.solve import solve_depth
 from laminarflow.depth.solver.tissues import widen_borders
@@ -106,6 +107,12 @@ def median_of_three(command):
     return sorted((time_process(command) for _ in range(3)), key=lambda cost: cost.seconds)[1]
 
 
+def layers_to_files(path, folder):
+    found = compute_layers(path)
+    for name in ("depth", "layers", "thickness"):
+        write_image(folder / f"{name}.nii.gz", getattr(found, name))
+
+
 def speed(folder):
     rim = rim_from_freesurfer(DATA / "heads" / "sub-0002")
     rim = crop_to_box(
@@ -128,7 +135,12 @@ def speed(folder):
         return
     peer = median_of_three([PEER, "-rim", path, "-equivol"])
     print(f"LN2_LAYERS -equivol: {peer}")
-    report("times faster", peer.seconds / ours.seconds, at_least=4)
+    report("times faster", peer.seconds / ours.seconds, at_least=10)
+    _, loaded = time_call(layers_to_files, path, folder)
+    report(
+        f"  without starting Python and drawing, {loaded.seconds:.2f} s",
+        peer.seconds / loaded.seconds,
+    )
     report("times less processor time", peer.cpu_seconds / ours.cpu_seconds)
     report("share of the peer's memory", ours.peak_gb / peer.peak_gb, at_most=1 / 3)
 

@@ -1,28 +1,29 @@
-"""One participant at real size, from raw files to report: time, memory and each node's estimate.
+"""One participant at real size, from raw files to report, beside the first release.
 
 python bench_full_size.py [FOLDER [RUNS VOLUMES]]     FOLDER keeps the simulated input for reuse
+
+Give bench_node_memory.py the same FOLDER afterwards for each step's memory.
 """
 
 import json
+import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 from scipy import ndimage
 
-from bench_node_memory import report_estimates
 from laminarflow.io.grids import Image
 from laminarflow.io.images import read_image, read_labels
 from laminarflow.io.tables import read_table
 from laminarflow.simulate.heads.head_slab import PROFILES, Protocol, true_profile, write_head_slab
-from measure import DATA, LAMINARFLOW, report
+from measure import DATA, LAMINARFLOW, report, watch
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from support.release import run_release, unpack_release
 
 HEAD_MM = 0.65
 
@@ -40,34 +41,23 @@ def simulate(bids, n_runs, n_volumes):
     write_head_slab(bids, t1, aseg, protocol, anatomy=head)
 
 
-def watch(command):
-    """Seconds, and the peak of all the processes' memory together, shared pages counted once."""
-    start, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_full_info().pss for member in family))
-            time.sleep(0.5)
-    assert process.returncode == 0
-    return time.perf_counter() - start, peak / 2**30
-
-
 def size_gb(folder):
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 2**30
+    """A file with two names counts once."""
+    files = {
+        path.stat().st_ino: path.stat().st_size for path in folder.rglob("*") if path.is_file()
+    }
+    return sum(files.values()) / 2**30
 
 
-def main(folder, n_runs=8, n_volumes=180):
-    bids, out = folder / "bids", folder / "out"
-    study = bids / "code" / "study.toml"
-    if not bids.exists():
-        simulate(bids, n_runs, n_volumes)
+def run(bids, out, **options):
+    """Print what a run costs, and return its seconds."""
     shutil.rmtree(out, ignore_errors=True)
-    seconds, peak = watch([*LAMINARFLOW, bids, out, "participant", "--study", study, "--nprocs=2"])
-    report("whole run", seconds / 60, at_most=30, unit=" min")
+    study = ["--study", bids / "code" / "study.toml"]
+    seconds, peak = watch([*LAMINARFLOW, bids, out, "participant", *study, "--nprocs=2"], **options)
+    report("whole run", seconds / 60, unit=" min")
     report("peak memory", peak, at_most=6, unit=" GB")
-    work = size_gb(out / "work")
-    print(f"input {size_gb(bids):.2f} GB, work {work:.2f} GB, output {size_gb(out) - work:.2f} GB")
+    report("output and work folder", size_gb(out), at_most=5, unit=" GB")
+    report("report", (out / "sub-01.html").stat().st_size / 2**20, at_most=25, unit=" MB")
 
     stages = Counter()
     for cost in json.loads((out / "logs/sub-01/manifest.json").read_text())["Costs"]:
@@ -79,7 +69,26 @@ def main(folder, n_runs=8, n_volumes=180):
     for name in PROFILES:
         found = profiles.loc[name, "percent_change"].to_numpy()
         print(f"{name}: found {found.round(2)}%, true {true_profile(name, len(found)).round(2)}%")
-    report_estimates(folder)
+    return seconds
+
+
+def main(folder, n_runs=8, n_volumes=180):
+    bids = folder / "bids"
+    if not bids.exists():
+        simulate(bids, n_runs, n_volumes)
+    print(f"input {size_gb(bids):.2f} GB")
+    release = unpack_release()
+    as_released = {"cwd": release, "env": {**os.environ, "PYTHONPATH": str(release)}}
+    with tempfile.TemporaryDirectory() as small:  # so that neither is timed compiling its kernels
+        run_release("simulate", "profile", small)
+        first = ["participant", "--participant-label=01", "--study", f"{small}/code/study.toml"]
+        for options in (as_released, {}):
+            watch([*LAMINARFLOW, small, folder / "out", *first], **options)
+            shutil.rmtree(folder / "out")
+    print("Release 0.1.0")
+    before = run(bids, folder / "out", **as_released)
+    print("This release")
+    report("share of the time of release 0.1.0", run(bids, folder / "out") / before, at_most=0.5)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
-"""Realignment of the real 7 T slab moved by known amounts: error, speed beside ANTs, and memory.
+"""Realignment of the real 7 T slab moved by known amounts: error, speed beside AFNI, and memory.
 
 Name parts to run only those: ``python tests/benchmarks/bench_motion.py error activation``.
 """
 
+import shutil
+import subprocess
 import sys
 import tempfile
 from functools import cache
@@ -19,13 +21,14 @@ from laminarflow.functional.motion.within_run import estimate_motion
 from laminarflow.functional.series.frames import Frames
 from laminarflow.io.images import read_image
 from laminarflow.io.series import SeriesWriter
-from measure import DATA, LAMINARFLOW, report, time_call, time_process
+from measure import DATA, LAMINARFLOW, report, time_process
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from support.active_sheet import task_locked_errors
 from support.moving_slab import activated_slab_series, displacement_errors
 
-N_MOVES, PEER_VOLUMES, SHORT_RUN, LONG_RUN = 12, 3, 50, 500
+PEER = shutil.which("3dvolreg")
+N_MOVES, SHORT_RUN, TIMED_RUN, LONG_RUN = 12, 50, 120, 500
 SEEDS = (20, 21, 22)
 
 
@@ -68,21 +71,19 @@ def activation(folder):
 
 
 def speed(folder):
-    import ants
-
-    few = scanner_file(folder, PEER_VOLUMES)
-    realign(few, folder / "out")  # compiles the kernels, as only the first run ever does
-    image = ants.image_read(str(few))
-    _, peer = time_call(ants.motion_correction, image, outprefix=str(folder / "ants"))
-    report("ANTs, a volume", peer.seconds / PEER_VOLUMES, unit=" s")
-    for n_volumes in (N_MOVES, SHORT_RUN):
-        _, ours = time_call(realign, scanner_file(folder, n_volumes), folder / "out")
-        report(
-            f"Ours from file to file, a volume of {n_volumes}", ours.seconds / n_volumes, unit=" s"
-        )
-        for clock in ("seconds", "cpu_seconds"):
-            ratio = getattr(peer, clock) / PEER_VOLUMES / (getattr(ours, clock) / n_volumes)
-            report(f"ANTs over ours, {clock}, a volume of {n_volumes}", ratio, at_least=25)
+    if not PEER:
+        print("3dvolreg is not on PATH, so there is nothing to compare with.")
+        return
+    realign(scanner_file(folder, N_MOVES), folder / "out")  # only a first run compiles the kernels
+    series = scanner_file(folder, TIMED_RUN)
+    command = [*LAMINARFLOW, "realign", series, "-o", folder / "out"]
+    before = time_process(command)
+    outputs = ["-prefix", folder / "peer.nii", "-1Dfile", folder / "peer.1D", "-overwrite"]
+    peer = time_process([PEER, "-heptic", *outputs, series], stderr=subprocess.DEVNULL)
+    ours = max(before, time_process(command), key=lambda cost: cost.seconds)
+    print(f"laminarflow realign, the slower of two: {ours}\n3dvolreg -heptic: {peer}")
+    report("times faster", peer.seconds / ours.seconds, at_least=6)
+    report("times less processor time", peer.cpu_seconds / ours.cpu_seconds)
 
 
 def memory(folder):

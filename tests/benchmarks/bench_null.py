@@ -1,6 +1,6 @@
 """False positives and power of every study's tests, on real noise with realistic responses.
 
-Prints the table of docs/depth-claims.md. Name studies to run only theirs: bench_null.py profile
+Prints the rates of docs/depth-claims.md. Name studies to run only theirs: bench_null.py profile
 """
 
 import importlib

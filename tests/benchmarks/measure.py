@@ -4,8 +4,11 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 DATA = Path(
     os.environ.get("LAMINARFLOW_TEST_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
@@ -48,6 +51,19 @@ def time_process(command, **options):
         finally:
             os.close(write_end)
         return Cost(*map(float, pipe.read().split()))
+
+
+def watch(command, **options):
+    """Seconds, and the peak of all the processes' memory together, shared pages counted once."""
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, **options) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_full_info().pss for member in family))
+            time.sleep(0.5)
+    assert process.returncode == 0
+    return time.perf_counter() - start, peak / 2**30
 
 
 def report(name, value, *, at_least=None, at_most=None, unit=""):

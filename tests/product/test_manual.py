@@ -14,7 +14,7 @@ from laminarflow import __version__, api, workflows
 from laminarflow.cli.main import COMMANDS, build_parser
 from laminarflow.io.derivatives.publication import NOT_BIDS
 from laminarflow.study.loading import load_study
-from laminarflow.study.schema import SHARED_DEFAULTS, section_of
+from laminarflow.study.schema import FORMAT_VERSION, SHARED_DEFAULTS, section_of
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,6 +38,8 @@ def test_commands_use_flags_that_exist(page):
 @pytest.mark.filterwarnings("ignore::laminarflow.errors.LaminarflowWarning")
 def test_study_files_load(page):
     for content in map(tomllib.loads, blocks(page, "toml")):
+        # Copied without its version, a whole study file would get the first release's defaults.
+        assert "study" not in content or content["format_version"] == FORMAT_VERSION
         named = [name for name in SHARED_DEFAULTS if section_of(name) in content]
         assert load_study({"study": named or "profile", **content}).study
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ import PIL.Image
 import pytest
 
 from laminarflow.depth.extraction.projection import model_from_rim
+from laminarflow.io.derivatives.outputs import ParticipantOutputs
 from laminarflow.io.derivatives.records import Derivative, Record
 from laminarflow.io.grids import Image
 from laminarflow.io.images import write_image
-from laminarflow.quality.participants import find_outliers
+from laminarflow.quality.participants import find_outliers, review_participants
 from laminarflow.report.page import render_report
 from support.browser import browser
 
@@ -123,3 +125,17 @@ def test_only_those_who_are_much_worse_are_marked():
     marks = find_outliers(review).stack()
     assert set(marks[marks].index) == {(4, "motion (mm)"), (2, "temporal SNR"), (1, "registration")}
     assert not find_outliers(review[:4])["temporal SNR"].any()
+
+
+def test_the_table_of_participants_has_the_functional_regions_of_every_study(tmp_path):
+    sizes = {"profile": ("hot", 120), "depth-gppi": ("seed", 340)}
+    files = []
+    for study, (region, voxels) in sizes.items():
+        (tmp_path / f"{study}.tsv").write_text(f"roi\tvoxels\n{region}\t{voxels}\n")
+        files.append(
+            {"Path": f"{study}.tsv", "Role": "region_choices", "Scope": study, "Entities": {}}
+        )
+    person, manifest = SimpleNamespace(label="01", runs=[]), {"Files": files, "Warnings": {}}
+    outputs = ParticipantOutputs(person, tmp_path, manifest, "depth-gppi")
+    row = review_participants([outputs], list(sizes)).loc["sub-01"]
+    assert (row["hot (voxels)"], row["seed (voxels)"]) == (120, 340)

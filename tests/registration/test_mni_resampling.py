@@ -6,9 +6,7 @@ from scipy.spatial.transform import Rotation
 from laminarflow.errors import InputError
 from laminarflow.functional.smoothing import Smoother, smooth
 from laminarflow.io.grids import Grid, Image, resample
-from laminarflow.io.images import read_header, write_image
-from laminarflow.io.series import iter_volumes
-from laminarflow.registration.mni import MniResampler, mni_grid, mni_template, series_to_mni
+from laminarflow.registration.mni import MniResampler, mni_grid, mni_template
 from laminarflow.registration.transforms.chains import TransformChain
 
 SLAB = Grid((44, 40, 24), from_matvec(Rotation.from_rotvec([0.3, 0.1, 0]).as_matrix(), [5, 9, 2]))
@@ -26,14 +24,12 @@ def test_grid_holds_the_whole_template():
     assert (voxels >= -0.5).all() and (voxels <= np.array(grid.shape) - 0.5).all()
 
 
-def test_series_lands_where_the_transform_says(tmp_path):
+def test_a_volume_lands_where_the_transform_says():
     slope = np.array([1.0, -2, 0.5])
     ramp = (world(SLAB) @ slope).reshape(SLAB.shape)
-    path = write_image(tmp_path / "f.nii", Image(np.stack([ramp, 2 * ramp], -1), SLAB.affine), 1.5)
-    output = series_to_mni(path, tmp_path / "mni.nii.gz", MniResampler(MASK, TO_FUNC, 3))
-
-    grid, (first, second) = mni_grid(3), iter_volumes(output)
-    assert read_header(output).grid.matches(grid) and read_header(output).tr == 1.5
+    to_mni, grid = MniResampler(MASK, TO_FUNC, 3), mni_grid(3)
+    first, second = to_mni(ramp), to_mni(2 * ramp)
+    assert to_mni.grid.matches(grid)
     points = TO_FUNC.map_points(world(grid))
     voxels = SLAB.to_voxels(points)
     interior = ((voxels > 2) & (voxels < np.array(SLAB.shape) - 3)).all(axis=1)

@@ -74,7 +74,7 @@ def measure_readers(folder, noise, rng, n_people, size, variants, method="mean")
     contrasts, smoother = next(iter(plans.values())).maps, Smoother(brain.data, [0.8] * 3, 1.0)
     for person in range(n_people):
         runs, paths, design = scan_reader(folder, noise, rng, size)
-        maps = fit_task_maps(paths, design, contrasts, brain, "ar1", smoother, None, brain.data)
+        maps = fit_task_maps(paths, design, contrasts, brain, "ar1", smoother, brain.data)
         with warnings.catch_warnings(action="ignore"):
             chosen = {k: choose_planned_region(k, p, maps, cortex).masks for k, p in plans.items()}
             tables = []

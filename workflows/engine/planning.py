@@ -116,7 +116,7 @@ def plan_group(job: Job) -> Plan:
     ]
     first = next(iter(manifests.values()))
     methods = {"methods": first["Methods"], "references": first["References"]}
-    review = review_participants(outputs)
+    review = review_participants(outputs, job.study.study)
     cells = review_cells(review, find_outliers(review))
     return Plan([PlannedGraph(job, GROUP, workflow, overview, notes, (), methods, template, cells)])
 

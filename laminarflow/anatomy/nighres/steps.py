@@ -60,7 +60,7 @@ def map_t1(
         raise InputError(
             "NumberShots",
             f"is {list(protocol.shots)}, but nighres cannot model partial Fourier",
-            "Use `laminarflow t1map`, or the MapT1 interface",
+            "Use `laminarflow t1map`, or the EstimateT1 interface",
         )
     difference = phase_difference(magnitudes, phases)
 

@@ -8,6 +8,7 @@ never contradicts the labels. Each bank of a sulcus is a mesh of its own, howeve
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -160,7 +161,7 @@ def _measure_misfit(
     """
     zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
 
-    def tangent(behind: int, ahead: int, axis: int) -> tuple[float, float, float]:
+    def tangent(behind: int, ahead: int, axis: Any) -> tuple[Any, Any, Any]:
         """Where there is no neighbour either way, the surface runs along the axis."""
         if behind == ahead:
             return np.float32(axis == 0), np.float32(axis == 1), np.float32(axis == 2)

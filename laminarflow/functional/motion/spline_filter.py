@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -73,7 +74,7 @@ def _filter_lines(flat: Array, length: int, stride: int, width: int, poles: Arra
         n %= 2 * length
         return (PADDING + min(n, 2 * length - 1 - n)) * stride
 
-    def combine(target: int, own: float, source: int, weight: float) -> None:
+    def combine(target: int, own: Any, source: int, weight: Any) -> None:
         into, other = flat[target : target + width], flat[source : source + width]
         for x in range(width):
             value = own * into[x] + weight * other[x]
