@@ -91,6 +91,7 @@ class ChooseFunctionalRegions(Step):
 
     input_spec = _Inputs
     output_spec = _Outputs
+    threaded = True
 
     def compute(self) -> dict[str, Any]:
         inputs, task = self.inputs, load_task(self.inputs)

@@ -9,7 +9,6 @@ stages. The VASO study has one participant, who is realigned. Its group level re
 
 import argparse
 import json
-import shutil
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -40,6 +39,7 @@ regions.lateral = { spheres = [[-44, -20, 48]], radius_mm = 12 }
 """
 BOLD = f"""study = {BOLD_STUDIES}
 preprocessing.realign = false
+dual_isc.localizer = "bootstrap"  # with three participants the default finds nothing to go on with
 granger.sources = ["lateral"]
 hyperclassification.pairs = [["01", "02"], ["01", "03"]]
 """
@@ -91,7 +91,6 @@ def costs(folder, shape, n_runs, n_volumes):
         bids, out = base / "bids", base / "out"
         if not (bids / "code" / "study.toml").exists():
             write_dataset(bids, shape, n_runs, n_volumes, is_vaso)
-        shutil.rmtree(out, ignore_errors=True)
         for level in ("participant", "group")[: 1 if is_vaso else 2]:
             options = ["--study", bids / "code" / "study.toml", "--nprocs=2"]
             seconds, peak = watch([*LAMINARFLOW, bids, out, level, *options])
@@ -121,7 +120,7 @@ def length(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["full", "length"])
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the input for reuse")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the input and the finished steps")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         for part in args.parts:

@@ -80,3 +80,9 @@ def test_the_tutorials_run_on_the_demo(tmp_path):
         subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     for name in ("demo/truth.png", "results/group.html", "depths.tsv", "layers/depth.nii.gz"):
         assert (tmp_path / name).is_file()
+
+
+@each_page
+def test_the_tests_and_scripts_that_a_page_names_exist(page):
+    named = re.findall(r"(?<![\w/])(?:tests|scripts)/[\w/*-]+(?:\.py|\.sh)?", page.read_text())
+    assert [name for name in named if not any(ROOT.glob(name.rstrip("/")))] == []
