@@ -29,6 +29,7 @@ LinkTransform = Literal["rigid", "affine", "syn"]
 _WORKING_VOXEL_MM = 1.5
 _FINE_VOXEL_MM = 0.8
 _SEARCH_VOXELS_MM = (3.0, 2.0)
+_SCORE_NOISE = 0.001  # of correlation; a gain of a tenth of a millimetre is lost in it
 _STAY_PUT_MM = 0.1
 _CLEARLY_FOUND = 0.75  # share in place at which no other start is tried
 _ROUGH_VOXEL_MM = 2.5  # a scale at which uncorrected distortion does not hide the right pose
@@ -108,7 +109,7 @@ def refine_intensities(
     pair = _Pair(source, crop_around(target, source.grid, alignment.chain), seed, _FINE_VOXEL_MM)
     # This close to the answer, a filter on one image alone would pull the fit aside.
     pair.moving = Image(detail(pair.moving.data), pair.moving.affine, target.source)
-    refined = pair.improve(alignment, "rigid", iterations=(40,))
+    refined = pair.improve(alignment, "rigid", iterations=(40,), slack=_SCORE_NOISE)
     if "rigid" in alignment.steps:
         return replace(refined, steps=alignment.steps)
     return refined
@@ -176,9 +177,13 @@ class _Pair:
         return rough.in_place >= 0.5
 
     def improve(
-        self, current: Alignment, transform: Transform, iterations: tuple[int, ...] = (60, 25)
+        self,
+        current: Alignment,
+        transform: Transform,
+        iterations: tuple[int, ...] = (60, 25),
+        slack: float = 0.0,
     ) -> Alignment:
-        """Run one ANTs stage, and keep its result only if the images match better for it."""
+        """Run one ANTs stage, and keep its result if the images match better, or within `slack`."""
         if current.score.overlap < 0.05:
             return current
         try:
@@ -195,4 +200,4 @@ class _Pair:
         except InputError:  # ANTs gives up when a bad start drifts out of overlap
             return current
         result = self.scored(chain, (*current.steps, transform))
-        return result if result.score.correlation > current.score.correlation else current
+        return result if result.score.correlation > current.score.correlation - slack else current

@@ -120,7 +120,9 @@ def length(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["full", "length"])
-    parser.add_argument("--keep", type=Path, help="a folder that keeps the input and the finished steps")
+    parser.add_argument(
+        "--keep", type=Path, help="a folder that keeps the input and the finished steps"
+    )
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         for part in args.parts:

@@ -7,7 +7,7 @@ import sys
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from nibabel.orientations import apply_orientation, inv_ornt_aff
 from threadpoolctl import threadpool_limits
@@ -93,6 +93,7 @@ def small_run(tmp_path_factory):
     return path, link_runs([estimate_motion(Frames.of(path))])[0]
 
 
+@example(axes=[0, 1, 2], signs=(1, 1, 1), exponent=6.0)
 @given(
     axes=st.permutations([0, 1, 2]),
     signs=st.tuples(*[st.sampled_from([1, -1])] * 3),

@@ -84,5 +84,5 @@ def test_the_tutorials_run_on_the_demo(tmp_path):
 
 @each_page
 def test_the_tests_and_scripts_that_a_page_names_exist(page):
-    named = re.findall(r"(?<![\w/])(?:tests|scripts)/[\w/*-]+(?:\.py|\.sh)?", page.read_text())
+    named = re.findall(r"(?<![\w/])(?:tests|scripts)/[\w/*-]+(?:\.\w+)?", page.read_text())
     assert [name for name in named if not any(ROOT.glob(name.rstrip("/")))] == []

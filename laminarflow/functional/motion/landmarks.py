@@ -201,9 +201,11 @@ def _normal_matrix(
             power += weighted * template[n]
             for column in range(6):
                 overlap[column] += weighted * jacobian[n, column]
+        for column in range(6):  # first, since 1 / power overflows where a tile has no weight
+            overlap[column] /= power
         for n in range(bounds[tile], bounds[tile + 1]):
-            scale, share = np.float32(weights[n] * product / power), np.float32(template[n] / power)
+            scale = np.float32(weights[n] * product / power)
             for column in range(6):
                 left[n, column] = scale * smooth_jacobian[n, column]
-                right[n, column] = jacobian[n, column] - share * overlap[column]
+                right[n, column] = jacobian[n, column] - template[n] * overlap[column]
     return left.T @ right
