@@ -110,7 +110,7 @@ def full(folder):
 
 
 def length(folder):
-    short, long = (costs(folder, (80, 48, 20), 3, n_volumes) for n_volumes in (120, 1200))
+    short, long = (costs(folder, (80, 48, 20), 3, n_volumes) for n_volumes in (60, 600))
     for study in short:
         for what, before, after in zip(("time", "memory"), short[study], long[study], strict=True):
             name = f"{study}, {what} from {before:.3g} to {after:.3g}"
